@@ -10,6 +10,13 @@ meets the conditions. A shot's *total* is its number of photons or clicks, as `s
 `Cost` (`_planning/cost.py`) has `spans` and `totals` only if the totals of the run's first shots
 could be drawn in advance, and its `rest` are the later shots. `run.needs` is what the check of the
 run found (`_planning/needs.py`). A *cap* is the option `max_photons` or `max_clicks`.
+
+A cost's `shots` is the range of the shots' numbers, and its `work` is that of one attempt at each.
+Its `spans` divide the first shots into ranges, and `totals` counts how many of those have each
+total. `method.sizes` is the method's model of how large its shots are, and of their work.
+
+`on_cpu(method)` is this machine's CPU, which converts work to time. Its `seconds` uses a measured
+speed, and its `modelled_seconds` that of typical hardware, which is the same on every call.
 """
 
 from contextlib import suppress
@@ -45,6 +52,8 @@ def _show_method(method: Method, files: list[str]) -> None:
     for file in files:
         _show("file", file)
     _show("method", f"{method.name}, in {method.precision} precision")
+    # `explain` says how the method samples, and how long a shot takes by it and by the other
+    # methods that `auto` considers.
     _show("why", explain(method))
 
 
@@ -59,6 +68,7 @@ def _show_totals(method: Method, cost: Cost) -> None:
     if is_short:
         cost = cost_of(method, range(_SOME_SHOTS))
     unit = method.sizes.unit if cost.spans else f"{method.sizes.unit}, roughly"
+    # This counts the shots by their totals, and is empty if those are neither drawn nor modelled.
     if by_total := spread_of_totals(method.sizes, cost):
         # `counts[i]` shots have the total `totals[i]`. Their running sum gives the median and the
         # 99th percentile.
@@ -75,7 +85,12 @@ def _show_totals(method: Method, cost: Cost) -> None:
 
 @blas_threads_by_state
 def describe_refused(state: State, options: Options, record: Record, files: list[str]) -> None:
-    """Print what can be said of a run that cannot start. Its time is scaled from its work."""
+    """Print what can be said of a run that cannot start. Its time is scaled from its work.
+
+    `record` supplies the run's seed and number of shots. The report just ends if a step is itself
+    beyond this machine. The decorator keeps BLAS to one thread for a state of middling size, which
+    gains little from more.
+    """
     with suppress(CapacityError):
         method = choose_method(state, options, record.seed)
         _show_method(method, files)
@@ -113,6 +128,7 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     and to make the state and the run.
     """
     device, needs, options = run.device, run.needs, run.method.options
+    # The check may have left a message for the user, which is shown first.
     if needs.notice:
         notify(needs.notice)
     _show_method(run.method, files)
@@ -120,10 +136,13 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     _show("device", f"cpu, {threads}" if device.name == "cpu" else device.name)
     _show_totals(run.method, run.cost)
     # A condition on the total of photons is usually met by every attempt, and then needs no line.
+    # `without` leaves the other conditions, and `needs.attempts` is the mean number of attempts at
+    # a shot.
     if options.measurement.without(TotalPhotons).conditions or needs.attempts > 1:
         _show("attempts", f"about {needs.attempts:.3g} for each shot")
     if needs.risk:
         _show("risk", f"a chance of up to {needs.risk:.2g} that a shot is too large for the device")
+    # This times a small run of the same kind, and predicts from it the time to draw all shots.
     sampling = estimate_seconds(run)
     # On the CPU, the shots' memory comes on top of what this process already holds, such as the
     # state.
@@ -131,21 +150,27 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     seconds, peak = set_up + sampling, needs.memory + beside
     largest = format_bytes(needs.memory)
     _show("peak memory", f"about {format_bytes(peak)} ({largest} for the largest shot)")
+    # A remote run is drawn by other processes, but its time is estimated without them.
     where = " on this CPU alone" if run.remote else ""
     _show(
         "time", f"about {format_seconds(seconds)}{where}, with {format_seconds(set_up)} of set-up"
     )
-    # The time of a few shots depends on the totals that this seed happens to give, unless those are
-    # fixed.
+    # The time of a few shots depends on the totals that this seed happens to give, unless the
+    # option `photons` fixes them.
     if run.cost.spans and 0 < len(run.cost.shots) < _SOME_SHOTS and options.photons is None:
         _show("other seeds", _usual_shot(run))
     if _is_hopeless(run):
+        # Each clause offers another method, or says why an approximate one would fail.
         for clause in alternatives(run.method.state, options, len(run.cost.shots)):
             _show("instead", clause)
+    # The check suggests a cap if that would make a long run quick. Its description gives the time
+    # with the cap, and the probability of the shots that it leaves out.
     if needs.cap:
         _show("with a cap", needs.cap.describe(sampling, set_up))
     # An approximate method gets a line for each of a few values of its parameter. Unless such a run
     # was timed itself (`measured`), its time is scaled from this run's by the ratio of their work.
+    # `setting` and `error` are texts that give the parameter's value and the method's error with
+    # it.
     for setting, error, work, memory, measured in run.tradeoffs():
         time = format_seconds(set_up + (measured or sampling * work / max(run.work, 1)))
         taken = f"about {time} and {format_bytes(memory + beside)}"

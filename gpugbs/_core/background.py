@@ -3,6 +3,9 @@
 Python cannot kill a thread, so the work must stop itself. It calls `stop_if_abandoned` now and
 then, which raises an error once an enclosing `in_threads` or `time_limit` has given up on it. Work
 that cannot do so goes through `detach`.
+
+`starting_threads` turns the system's refusal to start a thread into a CapacityError, whose message
+says which limits to raise.
 """
 
 import atexit

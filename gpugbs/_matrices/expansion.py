@@ -10,6 +10,9 @@ This adds up only the permanent's own terms, so it loses digits only where those
 
 A *back end* is the general machinery that runs a job on the CPU's threads or on a GPU. The tests of
 scale and accuracy that are used here are those of `_backends/survey.py`.
+
+numba compiles the functions that are marked `kernel` or `inlined`, and merges the latter into their
+callers.
 """
 
 import math
@@ -27,7 +30,9 @@ from gpugbs._backends.survey import (
 from gpugbs._core.compiled.jit import inlined, kernel
 from gpugbs._core.types import Array
 
-HOST = ("auto", "cpu")  # the devices that leave a tiny job to the CPU
+# These values of the option `device` allow the CPU. Callers take a shortcut such as this module's
+# only with one of them.
+HOST = ("auto", "cpu")
 # Up to this many rows, the expansion was measured to be at least twice as fast as Glynn's formula.
 MOST_PERMANENT_ROWS = 10
 
@@ -35,6 +40,8 @@ MOST_PERMANENT_ROWS = 10
 def small_permanent(matrix: Array) -> complex | None:
     """Return the permanent, or None if the matrix is badly scaled or its terms cancel heavily."""
     n = len(matrix)
+    # `small_reach` is how far from 1 the entries may be, as a factor, if products of n of them are
+    # to stay in range. It is also below 2⁵³, since a larger whole number may have been rounded.
     value = _evaluate(matrix.astype(complex, "C"), small_reach(n), np.empty(1 << n, complex))
     return value if value == value else None  # only NaN differs from itself
 
@@ -43,12 +50,14 @@ def small_permanent(matrix: Array) -> complex | None:
 def _evaluate(matrix: Array, reach: float, values: Array) -> complex:
     """Return the permanent, or NaN if the matrix needs more care.
 
-    Entries within the factor `reach` of 1 cannot leave the floating-point range. The *size* bounds
-    the sum of the terms' moduli, and so the rounding error. If the quick bound leaves a doubt, the
-    permanent of the entries' moduli gives the true size.
+    The matrix `is_well_scaled` if each entry is 0 or within the factor `reach` of 1, so that no
+    term can leave the floating-point range. The *size* bounds the sum of the terms' moduli, and so
+    the rounding error. If the quick bound `permanent_size` leaves a doubt, the permanent of the
+    entries' moduli gives the true size.
 
     `values` is scratch memory for 2ⁿ numbers. `is_certain` tells whether a value is large enough
-    beside its size to have its digits, and is exact if the entries are whole numbers.
+    beside its size to have its digits. For a matrix of whole numbers it asks instead that the value
+    be exact, unless that is too large for a double to hold exactly.
     """
     if not is_well_scaled(matrix, reach):
         return complex(math.nan)

@@ -4,8 +4,11 @@
 takes the coefficient from its values on circles. Their radii make the pattern a typical one, so
 little cancels.
 
-A and b are the state's matrix and vector, which `tilts.py` defines. A circle's radius is the tilt
-of its mode: each photon there is reweighted by that factor.
+Here p(s) is the probability of the counts s, and Z is diagonal. With ħ = 2, let d be half the
+state's mean, and X = (cov − I)/2 its covariance above the vacuum's. The state's matrix and vector
+are then A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d. A pattern is *typical* if its counts are the mean
+ones. A circle's radius is the tilt of its mode: each photon there is reweighted by that factor (see
+`tilts.py`).
 
 G(z) is the sum above. With the radii r, the mean of G(z)·∏(zᵢ/rᵢ)^(−sᵢ)/G(r) over equally spaced
 points on the circles is the probability of the counts s in the tilted state. No term of that mean
@@ -36,7 +39,8 @@ _POINTS_AT_ONCE = 1 << 14
 # A circle of K points cannot tell a count s from s ± K, which is called aliasing. This is the log
 # of the share that such other patterns may add, and is about as small as the rounding.
 _LOG_ALIASING = -33.0
-_LOG_LOSS = 5.0  # smaller circles need fewer points, and may magnify the error by e to this power
+# Smaller circles need fewer points, and may magnify the error by e to this chosen power.
+_LOG_LOSS = 5.0
 # These trial changes of a radius's logarithm stand in for a continuous search. The range is chosen
 # wide, and neighbouring steps differ by about 30%.
 _STEPS = np.geomspace(1e-9, 40, 96)
@@ -46,7 +50,7 @@ class Contour:
     """The circles for one pattern, with their radii and their numbers of points."""
 
     def __init__(self, form: Moments, counts: Array) -> None:
-        """`form` is the occupied modes' A and b, held in a `Moments` as `tilts.py` describes.
+        """`form` is the occupied modes' A and b, which a `Moments` holds in place of X and d.
 
         `counts` has the photons in each of those modes, and must be at least 1 everywhere.
         """
@@ -118,6 +122,8 @@ class Contour:
         A and b are tilted by the radii, so `_terms` needs only unit circles. The corner divides
         every term by G(r). The result is a complex stack of this one matrix.
         """
+        # `tilted` multiplies each mode's x and p by the root of its radius, in b and on both sides
+        # of A.
         a, b = tilted(self._form, self._radii)
         # This turns x₁ … x_m, p₁ … p_m into x₁, p₁, x₂, …, and leaves the border last.
         order = np.append(np.arange(len(b)).reshape(2, -1).T, len(b))
@@ -138,7 +144,9 @@ class Contour:
     @cached_property
     def _radii(self) -> Array:
         """The circles' log radii, a little within those that make the pattern typical."""
-        # The search starts from the one tilt for all modes that makes the mean total right.
+        # The search starts from the one tilt for all modes that makes the mean total right, which
+        # `tilt_for` finds from the distribution of the total. `typical_tilts` then goes by Newton's
+        # method to the log radii at which Chernoff's bound is least and the pattern is typical.
         total = math.log(totals_of(self._form).tilt_for(self._counts.sum()))
         radii = typical_tilts(self._form, self._counts, np.full(len(self._counts), total))
         # Shrink all circles together, as far as Chernoff's bound rises by at most _LOG_LOSS.

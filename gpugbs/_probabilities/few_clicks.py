@@ -1,6 +1,10 @@
 """Sum the torontonian of a few clicks in a single compiled call, in double precision.
 
 Going through a back end would take over ten times as long. `torontonian.py` explains the sum.
+
+The torontonian gives the probability of a pattern of threshold detectors, by inclusion and
+exclusion. A *back end* is the general machinery that runs a job on the CPU's threads or on a GPU.
+numba compiles the function that is marked `kernel`.
 """
 
 import math
@@ -21,8 +25,9 @@ def torontonian(inverse: Array, b: Array, own: Array, work: Array) -> tuple[floa
     eliminates its last mode from what `work` holds for the subset without it: W bordered by b in
     the lower triangle, and in the upper corner the sign over the determinant's root.
 
-    X is the state's excess, and b = W·d for its centre d (see `_states/moments.py`). The sign is
-    (−1)^(|C| − |S|). `work` is scratch memory, with one matrix for each subset.
+    X = (cov − I)/2 is the state's covariance above the vacuum's, with ħ = 2, and b = W·d, where d
+    is half its mean. W_S and b_S are the parts of W and b that belong to the modes in S. The sign
+    is (−1)^(|C| − |S|). `work` is scratch memory, with one matrix for each subset.
 
     P(C) is the probability that just the modes C click, and p(0) that none does. Without its sign,
     a term is the probability that all modes outside S are dark, over p(0). `own` holds indices into

@@ -12,10 +12,12 @@ import numpy as np
 from gpugbs._core.types import Array
 from gpugbs._states.interruptible import interruptible
 
-SMALL_SIZE = 256  # up to which any decomposition takes well under a second
-_NOISE = 1e-14  # of a singular value, relative to the largest
+SMALL_SIZE = 256  # any decomposition of up to so many rows takes well under a second
+_NOISE = 1e-14  # a singular value up to this share of the largest is rounding, and counts as 0
 _EQUAL = 1e-12  # values this close, relative to the largest, differ by rounding alone
-_FIRST_NORMALS = np.random.default_rng(0).standard_normal(1024)  # a new generator takes longer
+# `generic` copies a small matrix from these numbers, which is quicker than making a new generator.
+# Their count is chosen, and changes no result.
+_FIRST_NORMALS = np.random.default_rng(0).standard_normal(1024)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -36,6 +38,7 @@ def is_positive_definite(matrix: Array) -> bool:
 def orthonormal(columns: Array) -> Array:
     """Return Gram–Schmidt's basis, which is the Q of a QR whose R has a positive diagonal."""
     q, r = interruptible(np.linalg.qr, columns)
+    # Each column of Q takes over the sign or phase of its entry in R's diagonal, if that has one.
     return q * np.where(r.diagonal() == 0, 1, np.sign(r.diagonal()))
 
 
@@ -86,10 +89,12 @@ def narrow_span(*matrices: Array) -> Array | None:
 
 
 def positive_eigenpairs(values: Array, vectors: Array, floor: float) -> tuple[Array, Array]:
-    """Return those rising eigenpairs of a real symmetric matrix above `floor`, in falling order.
+    """Return the eigenpairs of a real symmetric matrix above `floor`, in falling order.
 
     LAPACK picks signs, and a basis among equal values, by rounding that changes with the number
     of threads. Samples depend on that basis, so it is replaced by one that does not.
+
+    `values` and `vectors` are as `eigh` returns them, with the values rising.
     """
     kept = np.flatnonzero(values > floor)[::-1]
     values, vectors = values[kept], vectors[:, kept]

@@ -5,11 +5,23 @@ pattern that only this loss makes possible has a probability, and a user may ask
 also remembers its *origin*, in which the lost light has modes of its own. An origin holds only
 references, and computes nothing until a probability is asked for.
 
-The Bargmann form, with its matrices B and C, is defined in `bargmann.py`.
+The *Bargmann form* (`bargmann.py`) writes an undisplaced state as exp(zᵀBz/2 + zᵀCw + wᵀB̄w/2)
+times its vacuum probability, with variables z for the modes' kets and w for their bras. A bar means
+the complex conjugate, and ᴴ the conjugate transpose.
 
 B pairs photons, and its entries are called *edges*. C is zero for a pure state, and grows with the
 loss. `Factors` holds both as sums of `Term`s, each of which is a product left·core·leftᵀ or, in C,
 left·core·leftᴴ. The thresholds below are chosen.
+
+In `Term(left, core)`, a `left` of None is the identity, and a `core` with one axis is diagonal.
+`Factors` takes the terms of B as `pairing`, those of C as `mixing`, the amplitudes ⟨a⟩, and the log
+of the vacuum probability without them. `Factors.traced` starts from a pure state whose B has the
+blocks [[kept, links], [linksᵀ, lost]], and discards the lost modes. It takes those three blocks,
+the kept modes' ⟨a⟩, and the pure state's log vacuum probability.
+
+`Moments` holds ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩, in that order. `reduced` keeps some of its modes, `attenuated`
+lets each keep a share of its light, and `Factors.of_moments` solves for B and C from them.
+`interruptible(f, matrix)` is f(matrix), run so that Ctrl-C can end the wait.
 """
 
 from abc import ABC, abstractmethod
@@ -101,7 +113,9 @@ class Covariance(Origin):
         """Return the form that `Origin.factors` asks for, by solving for it from the moments.
 
         `finer` holds the moments before they were made pure, if that hid a trace of loss.
-        `subspace` is the state in the few dimensions that its light fills, if they are few.
+        `subspace` is the state in the few dimensions that its light fills, if they are few. Its
+        `core` is the moments in those dimensions, and the orthonormal columns of its `basis` lead
+        from there to the modes.
         """
         moments = self.moments.finer or self.moments
         if not _keeps_all(modes, shares, len(moments.amplitude)):
@@ -186,6 +200,9 @@ class Columns(Origin):
 
         `Optics` has columns of norm 1, whose phases give each input ⟨aa⟩ > 0. In the convention of
         `Paths`, that is a negative squeezing.
+
+        Each input there has a column, a squeezing r > 0, a `transmission`, which is the share of
+        its light that reaches any mode, and a `coherence`, which is the c of `Paths.impurity`.
         """
         optics = self.optics
         detected = optics.columns * np.sqrt(optics.transmission)
@@ -196,7 +213,13 @@ class Columns(Origin):
 
 @dataclass(frozen=True, eq=False)
 class LossyGraph(Origin):
-    """An undisplaced pure state that is given by its B, behind a transmission for each mode."""
+    """An undisplaced pure state that is given by its B, behind a transmission for each mode.
+
+    `pure` is a `Mixture` of just that one state. Its `pairing` is B, and its `groups` are the sets
+    of modes that B's edges connect. Its `takagi` is λ and U in B = U·diag(λ)·Uᵀ, and
+    `inputs.values` has the same non-zero λ, so their number is the rank of B. Its `totals()` is the
+    distribution of the total photon number, which includes the vacuum's probability.
+    """
 
     pure: Mixture
     transmission: Array
@@ -222,6 +245,7 @@ class LossyGraph(Origin):
         if len(modes) == len(kept) and not losses.any():
             pairing = Term(None, pure.pairing[np.ix_(modes, modes)])
             return [Factors([pairing], [], 0j * roots, pure.totals().log_vacuum)]
+        # `is_narrow` asks for many modes, and for a rank of at most a quarter of their number.
         if (
             is_narrow(int(np.count_nonzero(pure.inputs.values)), len(kept))
             and not self._has_weak_edges
@@ -279,6 +303,7 @@ def missing_rows(matrix: Array) -> Array:
     if (most <= _ROUNDING or least < -0.1 * most) and is_isometry(matrix):
         return np.zeros((0, len(losses)), dtype=complex)
     gaps = np.eye(len(losses)) - matrix.conj().T @ matrix
+    # This applies the root to the eigenvalues, and takes those that are only rounding as 0.
     rows = hermitian_function(gaps, lambda values: np.sqrt(values * (values > _ROUNDING)))
     return _without_noise_in_columns(rows)
 

@@ -14,6 +14,13 @@
 // where a photon of A and one of B share a mode, and G is the theorem's factor for each size of A.
 // `Shots` (common/shots.cuh) has the photons' modes in `vertices`, and `Prefixes` (subsets.cuh) has
 // W and k. A subset is a bit mask of positions, in which the candidate has position k.
+//
+// `size_of` counts a mask's bits, and `lowest` gives the position of its lowest one. A subset's
+// "rank" is its place in a fixed order of all subsets of its size. `lane()` is a thread's index
+// among the WARP = 32 of its warp, and `warp()` is the warp's index in its block. A grid may take
+// several launches, so `block_index` adds the launch's `first_block` to the block's index. `real`
+// and the complex `cplx` have the job's precision, `cdouble` is a complex double, and `squared(z)`
+// is |z|². UNPLACED stands for no mode, and a shot's status is FINISHED unless it has failed.
 #include "common/common.cuh"
 #include "common/quads.cuh"
 #include "common/shots.cuh"
@@ -65,7 +72,7 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     targets[lane()] = writes ? sums + (shot * PARTS + part) * shots.modes + candidate : nullptr;
     // Behind the addresses, shared memory has `same_old`, `outside`, and the scratch of
     // `hafnian_of`. Lane i stands for photon i here, and same_old[i] is the mask of the placed
-    // photons in its mode.
+    // photons in its mode, which `photons_in` finds among the k modes in `prefix`.
     unsigned* same_old = (unsigned*)(targets + WARP);
     int* outside = (int*)same_old + WARP;  // the modes of the photons that are not in A
     const int own_mode = lane() < k ? prefix[lane()] : UNPLACED;
@@ -81,6 +88,7 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
     const int n = k + 1 - size;
     double total = 0;
     for (int rank = first_rank + part; rank < end_rank; rank += parts) {
+        // This is the subset of the k + 1 positions that has this size and rank.
         const unsigned a =
             Unranking<unsigned>{known.binomials, unsigned(rank), size}.all_members(k + 1);
         const real count = equivalents(same, a & colliding);
@@ -89,11 +97,14 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
         // A photon's row in the hafnian is the number of earlier photons that are outside A too.
         if (lane() <= k && !(a >> lane() & 1))
             outside[size_of(~a & ((1u << lane()) - 1))] = own_mode;
-        // The candidate is listed as UNPLACED. If it is outside A, it is the last row.
+        // The candidate is listed as UNPLACED. If it is outside A, it is the last row. `edge_scale`
+        // keeps the hafnians in floating-point range, and `factor` makes up for it.
         const auto entry = [&](int i, int j) {
             const int column = outside[i] == UNPLACED ? candidate : outside[i];
             return known.w[(long long)outside[j] * shots.modes + column] * known.edge_scale;
         };
+        // `hafnian_of` takes the n × n matrix entry(i, j), in which only the last row may differ
+        // between the candidates. `collision_permanent` gives Per(S_AA).
         const cdouble hafnian = hafnian_of(entry, n, lanes, (cplx*)(outside + WARP));
         total += collision_permanent(same, a & colliding, a & colliding) * count * count *
                  squared(hafnian);
@@ -118,5 +129,7 @@ extern "C" __global__ void polyspace_draw(
         weights[mode] = total;
     }
     __syncthreads();
+    // One warp puts photon k into a mode that it draws in proportion to the weights. If they are
+    // not usable, as after an overflow, it marks the shot as failed.
     if (warp() == 0) draw_from(weights, shots, shot, k);
 }

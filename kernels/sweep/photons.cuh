@@ -11,6 +11,16 @@
 // "cofactors", which are the scaled hafnians of those vertices with one left out. A further vertex
 // l then gives the amplitude Σ_w edge(l, w)·cofactors[w]. `Shots` (common/shots.cuh) holds the
 // batch's arrays, and `settle` there puts a photon in a mode.
+//
+// Those arrays are shots × n, and hold each vertex's kind (UNPLACED until it has one), its scale,
+// and the random number in [0, 1) that places it. Each shot also has a status.
+//
+// The helpers come from common/common.cuh. `real` and the complex `cplx` have the job's precision,
+// and `cdouble` is a complex double. `widen` converts a `cplx` to a `cdouble`, and `narrow`
+// converts back. `magnitude(z)` is |re| + |im|, `squared(z)` is |z|², and `add_product(sum, a, b)`
+// adds a·b to the sum. `lane()` is a thread's index among the WARP = 32 of its warp, and `warp_sum`
+// adds up a value over them all. `in_global` returns its pointer, and tells the compiler that it
+// leads to global memory.
 
 // The edges and loops between the kinds of vertex. `_backends/tasks/batch.py` describes the host's
 // side.
@@ -196,9 +206,9 @@ struct Shot {
         return warp_sum(size);
     }
 
-    // Place the photon at `position` in a mode l that is drawn with the weight |Σ_w edges[l,
-    // w]·cofactors[w]|², where w includes ⋆. The photon gets the scale that brings the size of the
-    // shot's amplitude back to 1. `scratch` is the shot's share of shared memory.
+    // Place the photon at `position` in a mode l that is drawn with the weight
+    // |Σ_w edges[l, w]·cofactors[w]|², where w includes ⋆. The photon gets the scale that brings
+    // the size of the shot's amplitude back to 1. `scratch` is the shot's share of shared memory.
     __device__ void draw_photon(
         int position, const Columns& columns, const cplx* cofactors, void* scratch) const {
         // The vertices are u and those of the classes. The scratch holds the terms, and then a
@@ -248,7 +258,8 @@ struct Shot {
             }
             return squared(total);
         };
-        // A total of 0 tells `choose_mode` (common/shots.cuh) to add up the weights itself. It
+        // `choose_mode` (common/shots.cuh) draws a mode in proportion to `weigh`, and returns it
+        // with its weight. It takes the weights' total, or 0 if it must add them up itself. It
         // finds no mode if they are not usable, as after an overflow.
         const auto choice =
             choose_mode(shots.modes, graph.unitary ? norm : 0, uniform(position), weigh);

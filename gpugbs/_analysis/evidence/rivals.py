@@ -7,6 +7,9 @@ A *set-up* is a group of sources with their interferometer. A state has one, or 
 combined from independent parts, or none if it was given as a covariance matrix or a graph. Squashed
 light is the classical light that is most like squeezed light, and has the vacuum's noise in one
 quadrature.
+
+A `GaussianState` is the user's object. `state_of` unwraps the package's own `State` from it, and
+`setups_of` gives its set-ups. A detector's *reading* is its count of photons or clicks.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -22,8 +25,9 @@ from gpugbs._states.sources import Setup
 from gpugbs._states.state import State
 
 UNIFORM = "uniform"
-# Each rival changes these fields of the sources. Only squeezed light may have a thermalisation, so
-# the other kinds of light reset it.
+# Each rival changes these fields of the sources. Only squeezed light may have a thermalisation,
+# which is the share of ⟨aa⟩ that it has lost, so the other kinds of light reset it. The
+# indistinguishability is the Hong–Ou–Mandel visibility between any two sources.
 _CHANGES: dict[str, dict[str, Any]] = {
     "squashed": {"light": "squashed", "thermalisation": 0.0},
     "thermal": {"light": "thermal", "thermalisation": 0.0},
@@ -39,6 +43,8 @@ Hypothesis: TypeAlias = Callable[[Array], State] | None
 
 def _changed(setups: Sequence[Setup], changes: dict[str, Any], kept: Array) -> State:
     """Return the state at the detectors `kept`, with these changes made to its sources."""
+    # `at` keeps these outputs of a set-up, and `state` makes its state with the changed sources.
+    # `combined` sends the light of those independent states to the same detectors.
     return State.combined([each.at(kept).state(**changes) for each in setups])
 
 
@@ -68,6 +74,7 @@ def rivals_of(state: GaussianState, rivals: Any = None) -> dict[str, Hypothesis]
         return {str(name): _given(str(name), each, state.modes) for name, each in rivals.items()}
     found: dict[str, Hypothesis] = {}
     for name in [rivals] if isinstance(rivals, str) else rivals:
+        # `choice` returns the name, or raises an error if it is not among NAMES.
         if checks.choice("a rival", name, NAMES) != UNIFORM and not setups:
             raise ValueError(
                 f"the rival {name!r} needs a state that was made from sources behind an "
@@ -85,4 +92,5 @@ def _given(name: str, rival: Any, modes: int) -> Hypothesis:
         )
     # This refuses a state that was made without saying how bright it is.
     state_of(rival).require_strength("a rival needs")
+    # This method gives the state of the light at some detectors, and so is a hypothesis.
     return state_of(rival).at_detectors

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-# These numbers of digits are tried. Values with fewer are taken for round numbers and allowed the
-# rounding of three digits, and values with more are as good as exact.
+# These numbers of digits are tried. Values with fewer, like 0.5, are read as if they had three,
+# like 0.500, since they may just be round. Values with more are as good as exact.
 _DIGITS = range(3, 10)
 # Means count as rounded if the odds against exact ones looking so round by chance exceed this
 # chosen number.
@@ -27,6 +27,7 @@ def rounding_of(means: Array, shots: float) -> Array:
     # `sizes` counts the digits before the decimal point, as 2 for 31.4 and −1 for 0.0314. A zero
     # has no significant digits, and gets a negligible step. Sizes of 0 make `_grid` count decimals.
     sizes = np.floor(np.log10(np.where(means > 0, means, 1e-100))) + 1
+    # Either way of rounding could have been used, so each mean is allowed the larger step.
     steps = np.maximum(_grid(means, 0 * sizes), _grid(means, sizes))
     # This is the step in units of 1/shots. The 1.001 keeps a step of exactly 1/shots from passing
     # for a larger one through the error of floating point.

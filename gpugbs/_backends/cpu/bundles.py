@@ -5,7 +5,8 @@ several programs, each with its own batch of shots (see `tasks/bundle.py`). It h
 with the SIMD bundles of `lanes.py`. Bundles are made to keep a GPU busy, and the CPU gets one when
 it takes over from a GPU that has failed.
 
-`Backend` in `tasks/task.py` states the contracts of `footprint` and `execute`.
+`CpuBackend` calls these two functions for a bundle, and its own methods of the same names deal with
+a single program.
 """
 
 from gpugbs._backends.cpu.backend import CpuBackend
@@ -21,6 +22,10 @@ def footprint(cpu: CpuBackend, bundle: Bundle) -> int:
 def execute(
     cpu: CpuBackend, bundle: Bundle, graph: Graph, rows: Batches, limit: int | None
 ) -> None:
-    """Take each batch through its program, in at most `limit` bytes. All share one `graph`."""
+    """Take each batch through its program, in at most `limit` bytes. All share one `graph`.
+
+    The graph holds the matrix whose hafnians the shots need. `rows` has a batch for each program,
+    which also receives the results. A `limit` of None sets no bound of its own.
+    """
     for program, batch in zip(bundle.programs, rows.batches, strict=True):
         cpu.execute(program, graph, batch, limit)

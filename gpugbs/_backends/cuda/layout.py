@@ -4,9 +4,11 @@ A program (`tasks/program.py`) is a list of steps for hafnians or shots of one s
 are *sweeps* (docs/sweep.md), which add one vertex u and find cofactors for all subsets of h other
 pairs of vertices. They read a *table* of those subsets' hafnians, which a TABULATE step makes.
 
-A large program *flies* (`flights.py`). For a small one, this module computes how much memory
-`kernels/sweep/programs.cu` will need, so its sizes must follow the kernel's own rules, which
-`kernels/sweep/plan.cuh` has. There each pair is a *class*, on one of three levels:
+A large program *flies* (`flights.py`): its shots go in groups, called *flights*, and each sweep is
+spread over many launches and blocks. A shot of a small program stays within one block. For those,
+this module computes how much memory `kernels/sweep/programs.cu` will need, so its sizes must follow
+the kernel's own rules, which `kernels/sweep/plan.cuh` has. There each pair is a *class*, on one of
+three levels:
 
   inner   The cofactors of two pairs stay in a thread's registers.
   middle  Those of up to six more stay in the block's shared memory.
@@ -16,6 +18,16 @@ A *tile* is one subset of the top classes with all subsets of the others. A *cel
 numbers, the cofactors of one class's two vertices in the four inner subsets of an outer subset. The
 two inner classes share one cell. A *pack* is the shots that share a block. An *arena* is one shot's
 global memory, with its table and then its cells. *Work* is time in complex multiply-adds.
+
+A DRAW step places a photon by the *amplitudes* of the modes, which are hafnians made from a sweep's
+cofactors. LOOP and CLOSE steps extend the table, by u alone and by u with its partner. *Balancing*
+scales the vertices so that the hafnians stay in range. The *graph* is the matrix of edges, a
+vertex's *kind* is its row there, and a *factored* graph is stored as F·Fᵀ, with `rank` columns in
+F.
+
+`sources.constant` reads a number from the kernels' text, and `sources.struct` gives the numpy type
+of one of their structs. INNER is the two inner classes, and CELL the eight numbers of a cell.
+CELLS_BYTES is a block's shared memory for cells, and MOST_CLASSES the most classes in a sweep.
 """
 
 import itertools
@@ -45,7 +57,8 @@ _CELLS_BYTES = sources.constant("CELLS_BYTES")
 # The threads of the sweep's kernel for which one multiprocessor has registers.
 # Its 65,536 registers give each of them 128 in single precision, and about 170 in double.
 _RESIDENT_THREADS = {"single": 512, "double": 384}
-# `kernels/sweep/tile.cuh` needs so many threads in a block, since two groups share each layer.
+# `kernels/sweep/tile.cuh` needs so many threads in a block, since two groups share each layer,
+# which is a tile's middle subsets of one size.
 _LEAST_THREADS = 2 * sources.constant("LAYER_THREADS")
 _FEW_TILES = 16  # a small table is cut into about so many tiles
 _LEAST_MIDDLE = 8  # but not into tiles of fewer middle subsets than this
@@ -55,7 +68,8 @@ _BANK_ROW = 8  # how many entries of 16 bytes shared memory serves at once
 class Sizing(NamedTuple):
     """The sizes at which a sweep changes its path.
 
-    The self-check changes them, so that a small input takes every path.
+    The self-check, which tests a GPU before it gets a task, changes them, so that a small input
+    takes every path.
     """
 
     # A block may store a sweep of up to so many subsets for reuse. A larger one would spill out of
@@ -65,7 +79,8 @@ class Sizing(NamedTuple):
     most_middle: int = 64
     # If this is set, it replaces the number of pairs from which programs fly.
     flying_pairs: int | None = None
-    # A flight uses no kernel for fewer products than this (`kernels/flights/tile.cuh`).
+    # The kernels for programs that fly come in versions, by the number of small matrix products in
+    # a tile (`kernels/flights/tile.cuh`). No version for fewer than this is used.
     least_products: int = 1
 
 
@@ -73,6 +88,9 @@ def flies(program: Program, precision: str, sizing: Sizing) -> bool:
     """Return whether the program runs on flights. Only those can count equal pairs.
 
     The two paths add in different orders, so the choice must not depend on the batch or the memory.
+
+    A program that `counts_pairs` merges equal pairs, which shortens its sweeps. Its `plain_work` is
+    the work of one shot without that.
     """
     is_large = program.pairs >= (sizing.flying_pairs or _FLYING_PAIRS[precision])
     return is_large or program.counts_pairs or program.plain_work > _FLYING_WORK
@@ -106,7 +124,11 @@ def steps(program: Program, confirms_all: bool = False) -> Array:
 def program_arguments(
     gpu: Launcher, program: Program, precision: str, confirms_all: bool = False
 ) -> dict[str, Any]:
-    """Return the fields of the kernels' struct `Program` that do not depend on the shots."""
+    """Return the fields of the kernels' struct `Program` that do not depend on the shots.
+
+    `gpu.constant` calls `steps` with these arguments, and keeps the result on the GPU for later
+    calls. The tolerance is how far an amplitude that is confirmed may be from the expected 1.
+    """
     return {
         "steps": gpu.constant(steps, program, confirms_all),
         "length": len(program.steps),
@@ -216,10 +238,13 @@ def _block(
     # A tile's weights are the edges that it needs, in r rows of 2c + 1 entries. Both r and c start
     # at 1 plus the number of inner and middle classes. A top class adds 1 to c if the tile holds
     # it, and otherwise to r. So r and c always have the mean `rows`, and the weights are largest
-    # when the top classes divide evenly between the two.
+    # when the top classes divide evenly between the two. The mean is at most 1 plus the number of
+    # all classes, of which the inner ones always count.
     rows = min(1 + _INNER + (outer + middle) / 2, max(h, _INNER) + 1)
     weights = (2 * math.floor(rows) + 1) * math.ceil(rows)
     cells = _room_for_cells(precision) >> pack_bits
+    # These are the block's own records: the state of its work, and a copy of the kernel's
+    # parameters.
     notes = sum(sources.struct(name).itemsize for name in ("Notes", "Arguments"))
     # Shared memory serves threads at once only if they read different *banks*. So the shots of a
     # pack are shifted against each other by equal parts of a row of banks, and a lone one by 0.

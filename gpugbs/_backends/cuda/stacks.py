@@ -11,6 +11,17 @@ IS_UNFIT. The task `Pick` copies chosen matrices to the host.
 
 `named` holds the kernels' arguments by name, and the files of `kernels/stacks/` explain them.
 *Work* is time in complex multiply-adds.
+
+`Kernel(gpu, name, precision, named)` picks the arguments that it needs from `named`. Its `launch`
+takes the number of blocks, each block's threads, its work, and its bytes of shared memory.
+`launch_each(count, work)` runs one thread for each item. The work only decides into how many
+launches a job is cut, and the 4 for an item that is merely copied is a rough allowance.
+`sources.constant` and `sources.struct` read a constant or a struct's layout from the kernels' text.
+
+`gpu.chunks(count, bytes_each, room)` cuts the matrices into slices that fit in `room` bytes, and
+`rows.part` is a view of one slice. `rows.numbers` are the matrices' places in the flattened stack.
+`gpu.download` only queues a copy, which is complete after `gpu.wait` or at the end of `gpu.call`.
+`gpu.fetch` waits, and returns a copy on the host.
 """
 
 import math
@@ -59,9 +70,11 @@ def execute(
 ) -> None:
     """Fill in the matrices' values and outcomes, or for a `Pick` copy them to the host."""
     gpu, array, n = cuda.gpu, matrices.array, matrices.array.shape[-1]
+    # The room is half of the GPU's free bytes, or the user's `limit` if that is less.
     room = batch_room(gpu.free_memory(), limit)
     # A matrix may be there as it was given, as complex128 and once more, beside its small arrays.
-    # The last copy is laid out for the sums, and an odd hafnian gets one more row in it.
+    # The last copy is laid out for the sums, and an odd hafnian gets one more row in it. An entry
+    # takes 16 bytes, and the 128 is an allowance for the small arrays.
     bytes_each = 3 * 16 * (n + 1) ** 2 + 128
     if isinstance(rows, Picked):
         for part in map(rows.part, gpu.chunks(len(rows), bytes_each, room)):
@@ -76,8 +89,10 @@ def execute(
         # `portion_bytes` counts each matrix once, and `bytes_each` three times.
         portion = min(3 * task.portion_bytes, portion // threads)
     if threads > 1:
-        # Workspaces that the pool can keep spare the driver an allocation for every portion.
-        # But a workspace should have room for a few matrices, here four.
+        # The pool of GPU memory keeps freed blocks for reuse, up to CACHED_SHARE of what it could
+        # have. A workspace within half of that share of the room can be kept, which spares the
+        # driver an allocation for every portion. But it should hold the sums of a few matrices. The
+        # half and the four are chosen.
         kept = max(int(CACHED_SHARE * room) // 2, 4 * cuda.footprint(task.summing))
         workspace = min(workspace // threads, kept)
     calls = [
@@ -88,6 +103,7 @@ def execute(
         for call in calls:
             call()
     else:
+        # `gpu.call` gives each portion a queue of its own on this GPU, and waits for it to finish.
         list(in_threads([partial(gpu.call, call) for call in calls], threads))
 
 
@@ -95,7 +111,9 @@ def _take_portion(cuda: CudaBackend, task: Settle, array: Any, rows: Outcomes, r
     """Bring some matrices into shape, and fill in their outcomes. Sums may take `room` bytes."""
     gpu, n, count = cuda.gpu, array.shape[-1], len(rows)
     # Only a lone matrix of whole numbers is promised its exact value, so `is_alone` is passed on.
-    # Integers that reach `longest` may have been rounded on their way to doubles.
+    # Integers that reach `longest` may have been rounded on their way to doubles, since WHOLE_LIMIT
+    # is 2⁵³. A value other than 0 is left to the host unless its modulus lies between `least` and
+    # `most`, which are a little within the range of a double.
     named = {"n": n, "least": task.least, "most": task.most, "is_alone": array.size == n * n}
     named |= {"longest": WHOLE_LIMIT if array.dtype.kind in "iu" else math.inf}
     # These say how far from symmetric a matrix of this type may be.
@@ -173,7 +191,9 @@ def _settle_hafnians(
     named |= {"loops": gpu.empty((count, side) if sweep.loops else (0, 0), np.complex128)}
     Kernel(gpu, "begin_hafnians", "double", named).launch_each(count * side, 4)
     # Each matrix is a shot with a graph of its own, and with no random numbers. Its arrays stay on
-    # the GPU, and its `amplitudes` receive the scaled hafnian.
+    # the GPU, and its `amplitudes` receive the scaled hafnian. `begin_hafnians` has filled in each
+    # vertex's row in the matrix (`vertices`), the factor on its edges (`scales`) and its loop.
+    # `finish_hafnians` divides the scales out again.
     batch = Batch(named["vertices"], named["scales"], np.zeros((count, 0)), named["loops"])
     batch.amplitudes = named["amplitudes"] = gpu.zeros(count, np.complex128)
     programs.execute(cuda, sweep, Graph(edges), batch, room)

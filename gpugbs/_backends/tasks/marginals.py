@@ -13,6 +13,9 @@ module computes the factors and the numbers of subsets, and the back ends do the
 
 Here Haf(X∖A) is the hafnian of W's entries between the modes of the prefix's photons outside A, and
 Per is the permanent. C is the binomial coefficient.
+
+W = U·Uᵀ for the interferometer U. A *task* describes by its sizes alone what a *back end*, that is,
+a CPU or GPU, is to do for each shot. So its time and memory are known before any data exist.
 """
 
 import math
@@ -35,7 +38,11 @@ def log_binomial(upper: float, lower: int) -> float:
 
 
 def log_patterns_norm(photons: int, modes: int) -> float:
-    """Return log Σ_s |Haf(s)|²/∏sᵢ!, over an ideal state's patterns s with this even total."""
+    """Return log Σ_s |Haf(s)|²/∏sᵢ!, over an ideal state's patterns s with this even total.
+
+    An *ideal* state has equal squeezers at all inputs, and no loss. Haf(s) is the hafnian of W with
+    its row and column i taken sᵢ times.
+    """
     return log_binomial((modes + photons) / 2 - 1, photons // 2)
 
 
@@ -43,14 +50,16 @@ def log_patterns_norm(photons: int, modes: int) -> float:
 class Marginals(Task):
     """The task of drawing the first `length` of `photons` photons, one by one from their marginals.
 
-    Its data are a `Graph`, which holds W, and a `Batch`, whose UNPLACED photons are drawn in order.
-    Unless `polyspace` is set, a shot keeps a table of Haf(X∖A) for all subsets A. Every back end
-    orders that table by the size of A, and colexicographically within one size.
+    Its data are a `Graph`, which holds W, and a `Batch`, which lists the mode of each photon in
+    each shot. The photons that are marked UNPLACED have no mode yet, and are drawn in order. Unless
+    `polyspace` is set, a shot keeps a table of Haf(X∖A) for all subsets A. Every back end orders
+    that table by the size of A, and colexicographically within one size.
 
     On the CPU, single precision concerns only W and the table, and all sums are taken in double
     precision.
     """
 
+    # Each back end carries the task out in its module of this name.
     family = "marginals"
 
     photons: int
@@ -60,10 +69,12 @@ class Marginals(Task):
 
     @property
     def self_checks(self) -> tuple[str, ...]:
+        """The names of the tests that a GPU must pass before it is given this task."""
         return "random numbers", "marginal-polyspace" if self.polyspace else "marginal"
 
     @property
     def graph_size(self) -> int:
+        """The number of entries in W, which all shots share and which stays on a GPU."""
         return self.modes**2
 
     @property
@@ -95,7 +106,8 @@ class Marginals(Task):
     def starts(self) -> Array:
         """starts[k, μ] is where the subsets of size μ begin in the table of a prefix of k."""
         # Each size's number of subsets goes one column further on, so that the running sum at μ
-        # counts the smaller sizes. A size that cannot occur takes no room.
+        # counts the smaller sizes. A size that cannot occur takes no room. That needs `length` + 2
+        # columns. One more is spare, but the GPU's kernels rely on this width.
         counts = np.zeros((self.length + 1, self.length + 3), dtype=np.int64)
         for k in range(self.length + 1):
             for size in self.sizes(k):

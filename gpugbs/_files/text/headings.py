@@ -9,6 +9,12 @@ The `kind` of `expected` is "transfer" (an interferometer's matrix, which may be
 `length` is a vector's entries or a shot's counts. A `Line` is a pair of a line's number and its
 text, a *slip* is a typing error, and `counts_up` tests for 0, 1, 2, … or 1, 2, 3, …. In examples,
 " / " stands for a line break.
+
+`split` cuts a line into its cells at a known delimiter, and `words` cuts it at anything that could
+be one. `number` gives a cell's value or None, and `numeric_share` is the share of numbers among the
+cells that are not empty. A cell `is_damaged` if it is a decimal with a slip, like "O.1", or marks a
+missing value, like "NA". `resembles_number` accepts numbers, those with a slip, and formulas like
+"1/sqrt(2)". `quoted` shortens a line and puts it in quotes, for a message.
 """
 
 import itertools
@@ -35,7 +41,9 @@ _MOST_BINS = 10**8  # beyond any total that a state can give
 _INDEX_NAME = re.compile(
     r"(?i)|unnamed.*|index|idx|id|row|no\.?|nr\.?|shot|sample|mode|node|vertex|output|input|port"
 )
-_NO_PATTERN_COUNTS_TO = 16  # a row 0, 1, …, 15 would hold 120 photons
+# A row that counts up through so many columns is taken for a header without asking. The limit is
+# chosen: a row 0, 1, …, 15 would hold 120 photons.
+_NO_PATTERN_COUNTS_TO = 16
 _FLAGS = "--header or --no-header settles it"
 
 
@@ -156,13 +164,18 @@ def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
         In other samples for `validate` and `compare`, it is left out.
         In patterns of 16 or more columns for `probability`, it is a header.
         In patterns of 8 to 15 columns it is refused, and so it is in 3 or more columns if it ends
-        at least 2 above every count below. In any other patterns it is one, with a notice.
+        at least 2 above every count below. In other patterns it is data, with a notice.
         In a transfer matrix it is refused, if both readings are possible.
 
     `table` still includes that row, and `first` is its line. Samples have their *record* if gpugbs
     wrote them and they are unchanged, and the caller then sets `expected.header` to False.
     `validate` and `compare` set `expected.drops_doubtful_shot`, since one shot fewer does them no
     harm.
+
+    `expected.header` is True for --header, False for --no-header, and None without either.
+    `header_is_for_it` marks the one file that the flags are meant for. That is the first of the
+    command's files in a fixed order, which starts with the samples. Whatever is added to
+    `request.notes` is shown to the user as a warning.
     """
     expected, (rows, columns), (place, line) = request.expected, table.shape, first
     if expected.header is not None and expected.header_is_for_it:

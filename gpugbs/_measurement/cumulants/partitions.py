@@ -16,7 +16,13 @@ MAX_ORDER = 5
 
 
 def checked_tuples(value: Any, modes: int) -> Array:
-    """Return a user's `modes` as an array of tuples × order."""
+    """Return a user's `modes` as an array of tuples × order.
+
+    `value` is what the user gave under that name, and the argument `modes` is the state's number of
+    modes. A *tuple* lists the modes of one cumulant, and its length is the *order*.
+    """
+    # `whole_numbers` also refuses negative entries. In the messages, `named` spells the option as
+    # the user would, in Python or on the command line.
     tuples = checks.whole_numbers("modes", value).astype(np.int64)
     if tuples.ndim != 2 or not 1 <= tuples.shape[1] <= MAX_ORDER:
         raise ValueError(

@@ -1,11 +1,14 @@
 """The work and memory of the loop hafnians that measuring mode by mode needs.
 
-Work is time in complex multiply-adds. `Stage` in `_methods/sizes.py` states the contracts of the
-methods here, and the constants are empirical weights.
+Work is time in complex multiply-adds. The constants are empirical weights. The planning of a run
+asks a `Stage` (`_methods/sizes.py`) for its time and memory.
 
 A *stage* is a part of a shot whose cost grows with its *size*, which is its number of photons or
 clicks. A *price* is an estimate of work. A hafnian's *vertices* are its rows, and its *task* is the
 program that a back end, that is, a CPU or GPU, runs for it.
+
+A shot is the first of its *attempts* that meets the run's conditions. A `Bounded` is a back end
+that keeps within a bound on memory.
 """
 
 from functools import lru_cache
@@ -43,7 +46,11 @@ class Hafnians(Stage):
     host_share = 0.45
 
     def prices(self, count: int) -> Array:
-        """Return the `price` of each size below `count`."""
+        """Return the `price` of each size below `count`.
+
+        Here that is the price of a single hafnian. A subclass that needs more of them overrides
+        this.
+        """
         return hafnian_prices(count)
 
     def vertices(self, size: int) -> int:
@@ -51,6 +58,7 @@ class Hafnians(Stage):
         return min(size, LARGEST_PRICED)
 
     def price(self, size: int) -> float:
+        """Return the work of this stage in one attempt of this size."""
         return float(self.prices(size + 1)[size])
 
     def is_underpriced(self, size: int) -> bool:
@@ -58,7 +66,11 @@ class Hafnians(Stage):
         return self.vertices(size) == LARGEST_PRICED
 
     def mean_price(self, chances: Array, enough: float) -> float:
-        """Return Σ chances[n]·price(n). All prices come at once, so `enough` would save nothing."""
+        """Return Σ chances[n]·price(n). All prices come at once, so `enough` would save nothing.
+
+        `chances[n]` is the probability of the size n. Other stages may stop the sum once it exceeds
+        `enough`.
+        """
         return float(chances @ self.prices(len(chances)))
 
     def task(self, size: int) -> program.Program | None:
@@ -66,6 +78,7 @@ class Hafnians(Stage):
         return hafnian_task(vertices) if (vertices := self.vertices(size)) else None
 
     def footprint(self, backend: Bounded, size: int) -> int:
+        """Return the bytes that the largest hafnian of this size needs on the back end."""
         return backend.footprint(task) if (task := self.task(size)) else 0
 
     def objection(self, backend: Bounded, size: int, room: int) -> str:
@@ -73,7 +86,7 @@ class Hafnians(Stage):
 
         A back end can split a hafnian that does not fit into many smaller ones, and objects if that
         would take too long. For that time, a shot is taken to need three hafnians of nearly the
-        full size for each vertex.
+        full size for each vertex, which is a rough allowance.
         """
         task = self.task(size)
         return backend.objection(task, room, times=3 * self.vertices(size)) if task else ""

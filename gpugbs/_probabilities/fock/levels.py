@@ -20,17 +20,24 @@ Every Q raises the level, so Q·O and Q·M come from earlier ones. With the mean
 
     (Σᵢ uᵢ·∂ᵢ + z·∂_z)·E = Σᵢ uᵢ·((b + A_uu·u)·E + A_uh·Q·O)ᵢ + tr(Q·M)/2 + ν·z·E
 
-where i runs over the kept kets, or over their bras. That is the recurrence of `recurrence.py`, with
-the last three terms as its S. A level thus takes a few tables of the kept modes, and all entries
-further from the diagonal are skipped. That idea is from De Prins et al., arXiv:2303.08879.
+where i runs over the kept kets, or over their bras. Those are the two *groups* of variables. On a
+table, uᵢ·∂ᵢ multiplies an entry by its index nᵢ, and the terms in b and A_uu need only entries with
+lower indices. So `fill` in `recurrence.py` can complete a table entry by entry, once it is given
+the sum S of the last three terms. A level thus takes a few tables of the kept modes, and all
+entries further from the diagonal are skipped. That idea is from De Prins et al., arXiv:2303.08879.
 
-For a detector with pixels or a largest reading, a level is a reading and not a count. One more
-photon *moves* the reading up with some chance, and otherwise lets it *stay*, so z = stay + move·z′.
-The first part only changes A, and the second raises the level. Nothing is subtracted and no count
-is left out. But z·∂_z has no meaning there, so each level's first entry must be given.
+A detector may be an array of *pixels* that reports how many of them click, or may have a largest
+reading. A level is then a reading and not a count. One more photon *moves* the reading up with some
+chance, and otherwise lets it *stay*, so z = stay + move·z′. The first part only changes A, and the
+second raises the level. Nothing is subtracted and no count is left out. But z·∂_z has no meaning
+there, so each level's first entry must be given.
 
 The levels can differ by more than the floating-point range, so each has a power of two as the
 *unit* of its numbers. A level's *first entry* is the one in which all kept modes are empty.
+
+numba compiles the functions that are marked `kernel`, `helper`, `inlined` or `pasted`. Python calls
+only the first kind, and the last two are merged into their callers. `times` multiplies a complex
+number by a real one, and `scale` does that to a whole array in place.
 """
 
 import math
@@ -157,7 +164,9 @@ def sum_of_levels(
 
     With two `groups`, each entry takes the recurrence over the kept kets or over their bras,
     whichever have the larger sum of indices. With one, it takes the sum of both. `is_check` asks
-    for the same computation with other roundings (see `rounded_anew` in `recurrence.py`).
+    for the same computation with other roundings, so that the caller can see which digits change.
+    `rounded_anew` then disturbs the matrix by some tens of roundings, and starts the table from a
+    first entry other than 1.
     """
     modes, detected = len(bordered) // 2, detection.chances.shape[1]
     kets_and_bras = np.arange(2 * modes).reshape(2, modes)
@@ -248,6 +257,7 @@ def _levels(
         log_weights.transpose(order).ravel() - math.log(first),
         np.zeros(size, dtype=complex),
     )
+    # `Axes` has the table's shape, the group of each axis, and scratch memory for `fill`.
     axes, tables = Axes.of(shape, bordered, groups), np.empty((slots, size), dtype=complex)
     scratch = _Scratch(
         tables.reshape(slots, -1, axes.lengths[-1]),
@@ -260,6 +270,7 @@ def _levels(
 
     def climb(_: int, counter: Array) -> None:
         if not _climb(job, axes, scratch, counter):
+            # This error tells the user that the entries span more than doubles can hold.
             raise TooBright
 
     # This runs `climb` on 1 thread, and lets Ctrl-C stop it through `counter` if the work is long.
@@ -426,7 +437,8 @@ def _climb(job: _Job, axes: Axes, scratch: _Scratch, counter: Array) -> bool:
         _gather(job, scratch, level, table)
         degree = _degree(job, readings)
         # `fill` completes E, from the variables after the detected ones. It returns how often it
-        # has divided the table by 2^LARGE_BITS, or −1 if entries have underflowed.
+        # has divided the table by 2^LARGE_BITS, or −1 if entries have underflowed. Beyond
+        # MOST_RESCALINGS divisions, entries that are still needed could underflow too.
         rescalings = fill(bordered, detected, axes, rows, degree, counter) if len(table) > 1 else 0
         if not 0 <= rescalings <= MOST_RESCALINGS or cancelled(counter):
             return False

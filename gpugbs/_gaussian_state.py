@@ -3,7 +3,18 @@
 `State`, in `_states/state.py`, does the computing. The functions of `checks` return an argument in
 a clean form or refuse it, and `checks.brightness` refuses a state with too many photons. Those of
 `rounding` repair a matrix that is invalid only by its rounded decimals. `explains_memory_errors`
-turns a failed allocation into an error that says what happened.
+turns a failed allocation into an error that says what happened. `named` gives an argument's name as
+the user knows it, which on the command line is its flag.
+
+`Sources` holds the squeezers and their imperfections. A `Setup` adds the interferometer, the
+transmission and the displacement. Its `transfer` is the matrix with the transmission folded in, and
+its `arguments()` are those of `from_interferometer` that make it again. A `Recipe` holds a
+constructor's kind, its arguments, and the recipes of any states that it started from.
+
+A detector may see several *internal* modes, such as colours. A `State` counts those in `modes`, and
+the user's modes in `detectors`. Its `routing` says which detectors each internal mode reaches, and
+is None if each has one to itself. `require_strength` refuses a state of unstated strength, and its
+argument ends the message.
 """
 
 import itertools
@@ -45,12 +56,13 @@ class GaussianState:
     pure covariance as pure. Anything further off is a `ValueError`.
 
     Equal squeezers with `squeezing=None`, and a lossless graph with no mean or scale, leave the
-    state's strength unstated. That is enough for `photons=` and `given_total=True`, where the
-    strength drops out. Whatever depends on the strength raises a `ValueError`.
+    state's strength unstated. That is enough for `sample` with `photons=` and for `probability`
+    with `given_total=True`. Both fix the total number of photons, so the strength drops out.
+    Whatever depends on the strength raises a `ValueError`.
 
     Imperfect sources, made with `light`, `thermalisation`, `indistinguishability` or `combined`,
-    work under every condition, in `probability` and in `validate`. The exact methods stay exact
-    with them.
+    work under every condition on the shots, such as `photons=`, and in `probability` and in
+    `validate`. The exact methods stay exact with them.
 
     Light from k inputs in many more modes is treated in k dimensions, however the state was given.
     No function then takes time that is cubic in the modes.
@@ -150,6 +162,7 @@ class GaussianState:
             # This bounds the mean photon number. An overflow gives infinity, which is refused too.
             checks.brightness(np.sum(np.sinh(np.abs(r)) ** 2) + np.sum(np.abs(amplitude) ** 2))
 
+        # `passive` refuses a matrix that amplifies, and makes a rounded lossless one exactly so.
         setup = Setup(sources, rounding.passive(transfer), eta, amplitude)
         # `optics` holds the squeezers and their columns. `routing` is None unless the sources are
         # partly distinguishable, when it takes their further modes to the detectors.
@@ -161,6 +174,7 @@ class GaussianState:
         # No strength was stated. It drops out at a fixed total only for pure, identical squeezers
         # without loss or displacement. `optics` leaves out an input whose light is all lost.
         is_lossy = len(optics.squeezing) < inputs or not optics.is_lossless
+        # `imperfection` is a word such as "thermalised", or is empty for perfect sources.
         cause = sources.imperfection
         if not cause and amplitude.any():
             cause = "displaced"
@@ -217,6 +231,7 @@ class GaussianState:
             # This is the mean photon number plus ½ for each mode, which is close enough for a
             # limit.
             checks.brightness((np.abs(matrix).trace() + np.sum(means**2)) / (2 * hbar))
+        # `unit_of` is the power of ten from which the matrix's decimals count.
         matrix, means = rounding.symmetric("cov", matrix, rounding.unit_of(hbar)), means.ravel()
         if order == "xpxp":
             # `places` lists the even indices, which are the x, and then the odd ones, which are the
@@ -224,6 +239,8 @@ class GaussianState:
             places = np.arange(size).reshape(-1, 2).T.ravel()
             matrix, means = matrix[np.ix_(places, places)], means[places]
         recipe = Recipe("covariance", {"cov": matrix, "mean": means, "hbar": hbar})
+        # `physical` refuses a matrix that breaks the uncertainty relation by more than rounding,
+        # and otherwise returns the state's moments ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩.
         return cls._of(State(rounding.physical(matrix, means, hbar)), recipe)
 
     @classmethod
@@ -271,6 +288,7 @@ class GaussianState:
         matrix = rounding.symmetric("adjacency", matrix)
         kept = _transmission(transmission, len(matrix))
         strengths = {"mean_photons": mean_photons, "mean_clicks": mean_clicks, "scale": scale}
+        # This finds c from the strength that is given, or marks the state's strength as unstated.
         state = graph_state(matrix, kept, **strengths)
         arguments = {
             name: None if value is None else checks.positive(name, value, or_zero=True)
@@ -308,6 +326,7 @@ class GaussianState:
             )
         for each in inner:
             each.require_strength("combining it with others needs")
+        # `single_modes` has the moments of each mode alone, so this is the mean photon number.
         checks.brightness(sum(each.single_modes.mean_counts().sum() for each in inner))
         # The combination's sources are known only if those of every one of its states are.
         setups = [each._setups for each in states]
@@ -444,7 +463,7 @@ class GaussianState:
         comes out as rounding noise.
 
         One cumulant may take 20 s on a typical core, and all of them an hour. For the order 5, that
-        allows a `max_count` of up to 7 if the light reaches it.
+        allows a `Detector` with a `max_count` of up to 7, if the light reaches that count.
 
         Args:
             modes: An array of tuples × order, with 1 to 5 modes in each row, which may repeat.
@@ -462,6 +481,7 @@ class GaussianState:
             array([0.25])
         """
         # `DETECTOR.checked` accepts a name or a `Detector`, and `Readout` is its internal form.
+        # `checked_tuples` refuses an array of the wrong shape, or with a mode that is out of range.
         readout = Readout(DETECTOR.checked(detector))
         return exact_cumulants(self._stated(), readout, checked_tuples(modes, self.modes))
 
@@ -496,6 +516,7 @@ class GaussianState:
 
     def __repr__(self) -> str:
         """Name the state's kind. "ideal" is pure, undisplaced and equally squeezed in all modes."""
+        # The internal state's `ideal` is None unless it is of that kind.
         kind = (
             "mixed" if not self._state.is_pure else "pure" if self._state.ideal is None else "ideal"
         )
@@ -519,6 +540,7 @@ def state_of(state: object) -> State:
 def reduced(state: GaussianState, kept: Array) -> GaussianState:
     """Return the state at the detectors `kept`, which have already been checked."""
     recipe = Recipe("reduced", {"modes": np.array(kept)}, (state._recipe,))
+    # `at` keeps only these outputs of a set-up.
     setups = (each.at(kept) for each in state._setups)
     return state._of(state._state.at_detectors(kept), recipe, setups)
 

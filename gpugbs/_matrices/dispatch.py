@@ -10,15 +10,27 @@
     Arithmetic modulo primes exact.py        a value that has lost its digits, and large integers
 
 Each algorithm in floating point checks its own value (see `checked.py`), and gives way to the next
-if that has lost its digits. *Work* is an estimate of time, in complex multiply-adds.
+if that has lost its digits. In doubt, the check *shakes* the matrix, which changes each entry by
+about 10⁻¹³ of itself, and computes the value again. *Work* is an estimate of time, in complex
+multiply-adds.
+
+An `Algorithm` is made for one graph. Its `work` is infinite if the graph lacks the structure that
+it needs, and its `value()` is None if the digits were lost. `Swept` is the counted sweep, `Sparse`
+the frontier, `Bipartite` Glynn's formula, `Factored` the removal of photons, and `Exact` the
+arithmetic modulo primes.
 
 A matrix is read as a graph, whose vertices are its rows. A *sweep* is the general algorithm of
-docs/sweep.md. Equal rows are of one *kind*, and a *counted* sweep saves time by counting them.
+docs/sweep.md, which runs through all subsets of fixed pairs of the vertices. Equal rows are of one
+*kind*, and a *counted* sweep saves time by counting them. The *frontier* takes the vertices one at
+a time, and keeps track only of those that still have a neighbour to come. *Removing photons* treats
+a matrix of rank r as a state of r modes, and applies a lowering operator for each row.
 
-A graph is held as a `Repeated` (`repeated.py`), and its diagonal entries are its *loops*. A value
-is a `Scaled`, which is a mantissa and a power of two. A `Machine` holds the user's choice of
-device, memory and precision, and a *task* or `Program` tells a device which sweep to run. A value
-has *lost its digits* if its terms cancel so heavily that rounding may have spoilt the first six.
+A graph is held as a `Repeated` (`repeated.py`), which has its distinct vertices and the copies of
+each. Its `size` counts all copies, its `parts()` are its connected parts, and `Repeated.of` makes
+one with a vertex for each row. The diagonal entries are its *loops*. A value is a `Scaled`, which
+is a mantissa and a power of two. A `Machine` holds the user's choice of device, memory and
+precision, and a *task* or `Program` tells a device which sweep to run. A value has *lost its
+digits* if its terms cancel so heavily that rounding may have spoilt the first six.
 """
 
 import math
@@ -50,7 +62,7 @@ from gpugbs._matrices.sweeps import MAX_SIZE, SAFE_SIZE, Machine, Swept
 # Below these numbers of rows, a hafnian takes less time than making use of its structure. From
 # COUNTED_SIZE on, a single matrix has its equal rows and connected parts sought. From
 # _STRUCTURED_SIZE on, so has each matrix of a stack, and zeros are used. The rank is looked at from
-# _FACTORED_SIZE on.
+# _FACTORED_SIZE on. The three limits are chosen.
 COUNTED_SIZE, _STRUCTURED_SIZE, _FACTORED_SIZE = 22, 26, 34
 # This is about half a millisecond. Beside so little work, a search for a better algorithm would not
 # pay. The limit is chosen, and affects only the speed.
@@ -66,7 +78,9 @@ _RETRY_COST = 4
 class Hafnian:
     """The hafnian or loop hafnian of matrices, as a `MatrixFunction` of `entry.py`.
 
-    That protocol states the contracts of the members.
+    That module, which also serves the permanent, finds values through `at_once`, `settling` or
+    `scaled`. `has_loops` selects the loop hafnian, and `on_cpu` returns a copy with the device
+    "cpu".
     """
 
     name: ClassVar[str] = "hafnian"
@@ -83,7 +97,10 @@ class Hafnian:
         return Hafnian(self.has_loops, replace(self.machine, device="cpu"))
 
     def settling(self, n: int) -> Settle | None:
-        """Return the task by which a GPU takes a stack of n × n matrices, if it can."""
+        """Return the task by which a GPU takes a stack of n × n matrices, if it can.
+
+        A `Settle` has the GPU check, scale and compute each matrix, by the sweep that it is given.
+        """
         if n > MOST_HAFNIAN_ROWS_ON_GPU:
             return None
         # A sweep's size is its number of pairs, and an odd number of rows is padded with one more.
@@ -97,11 +114,12 @@ class Hafnian:
         machine, n = self.machine, len(matrix)
         if machine.precision != "double" or machine.device not in HOST:
             return None
-        # Beyond SAFE_SIZE rows, a hafnian needs stronger checks. Beyond FEW_ROWS, the call can take
-        # most of a megabyte and cannot be split, so it is skipped if the user has bounded the
-        # memory.
+        # Beyond SAFE_SIZE = 48 rows, a hafnian needs stronger checks. Beyond FEW_ROWS = 16, the
+        # call can take most of a megabyte and cannot be split, so it is skipped if the user has
+        # bounded the memory.
         if n > SAFE_SIZE or (n > FEW_ROWS and machine.memory):
             return None
+        # This is None unless the matrix is small enough, and its value is surely accurate.
         return small_hafnian(matrix, self.has_loops)
 
     def scaled(self, array: Array) -> tuple[Array, Array]:
@@ -125,7 +143,8 @@ class Hafnian:
                 values[rest], exponents[rest] = self._by_sweeps(dense, task)
         else:
             values, exponents = self._by_sweeps(given, task)
-        # A single small matrix of whole numbers is promised its exact value.
+        # A single small matrix of whole numbers is promised its exact value, up to
+        # MAX_WHOLE_ROWS = 24 rows. `exact_hafnians` returns mantissas and powers of two as well.
         if count == 1 and n <= MAX_WHOLE_ROWS and self._may_be_rounded(given, values, exponents):
             return exact_hafnians(given.stack, self.has_loops)
         return values, exponents
@@ -151,6 +170,8 @@ class Hafnian:
                 # quick grows with the matrix, by an empirical 100 multiply-adds for each entry.
                 value = sparse.value() if sparse.work <= _QUICK_WORK + 100 * n**2 else None
             if value is None and (is_sparse or look == structure.PARTS):
+                # This has the connected parts with equal rows merged, or none if that gains
+                # nothing.
                 parts = structure.parts(matrix, self.has_loops)
                 value = _product(parts, machine) if parts else None
             if value is None and (is_sparse or n >= _FACTORED_SIZE):
@@ -243,8 +264,8 @@ def _shortcuts(graph: Repeated, machine: Machine, has_zeros: bool = True) -> lis
 def _product(parts: list[Repeated], machine: Machine) -> Scaled:
     """Multiply the hafnians of connected parts, which share the accepted error among them.
 
-    Relative errors add up in a product, so each part may have an equal share of ACCURACY. The small
-    parts come first, since a zero among them spares the others.
+    Relative errors add up in a product, so each part may have an equal share of the accepted error,
+    ACCURACY = 10⁻⁷. The small parts come first, since a zero among them spares the others.
     """
     # An odd number of vertices cannot be paired up, and without loops none can stay single.
     if any(part.size % 2 and not part.has_loops for part in parts):
@@ -262,7 +283,8 @@ def _first_trusted(graph: Repeated, algorithms: list[Algorithm], machine: Machin
     """Try the algorithms from the cheapest on, until one has a value that passes its check.
 
     The list begins with the sweep, which takes any graph, or else says why it cannot. Once a value
-    has cancelled, only those are tried that cost far less than exact arithmetic.
+    has cancelled, only those are tried that cost far less than exact arithmetic, and than the day's
+    work, MOST_WORK, at which that gives up.
 
     A value that fails its check may still be returned if it is a zero by interference (see
     `_accepts_noise`). If no algorithm succeeds, exact arithmetic gives the value or refuses.
@@ -278,6 +300,8 @@ def _first_trusted(graph: Repeated, algorithms: list[Algorithm], machine: Machin
                 return value
             if isinstance(algorithm, Rounded):
                 exact = exact or Exact(graph, machine.memory)
+                # `is_rounding_noise` tells by harder shakes whether the value is zero, as far as
+                # the rounded entries can say. `first` is the algorithm's unchecked value.
                 if _accepts_noise(graph, exact) and algorithm.is_rounding_noise():
                     return algorithm.first
         except CapacityError:
@@ -295,6 +319,7 @@ def _accepts_noise(graph: Repeated, exact: Exact) -> bool:
     For other entries, noise is accepted unless the exact value is quick to find. `exact.work` is
     infinite if exact arithmetic would not fit in the memory or would take over a day.
     """
+    # These are all the edges and loops that can be part of a term.
     weights = graph.weights()
     is_whole = (weights == weights.round()).all()
     return exact.work == math.inf if is_whole else exact.work > _QUICK_EXACT_WORK

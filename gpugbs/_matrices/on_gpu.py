@@ -6,6 +6,11 @@ handed to the algorithms on the host, which may use the GPU again for their sums
 The *host* is the CPU. A `Settle` is the task by which a GPU checks, scales and computes each
 matrix, and its `summing` is the inner task that adds up one matrix's terms. A `Machine` holds the
 user's choice of device, memory and precision.
+
+A *back end*, of the type `Bounded`, is a device with a bound on its memory. `select_backend`
+returns the one for a device's name, and checks first that a GPU runs the given tasks correctly. Its
+`execute` takes a task, the data that it reads (here `Matrices`, which wraps the stack), and a
+record of arrays that receives the results.
 """
 
 import math
@@ -31,7 +36,7 @@ from gpugbs._matrices.sweeps import Machine
 from gpugbs._states.symmetry import DOUBLE_ROUNDING, rounding_of
 
 # From so many rows on, even a single permanent is handed to a named GPU as a whole, since the host
-# would spend milliseconds on the search for structure.
+# would spend milliseconds on the search for structure. The limit is chosen.
 _LARGE_PERMANENT = 23
 
 
@@ -47,6 +52,8 @@ def gpu_for(task: Settle, machine: Machine, array: Any) -> str | None:
     The caller has already dealt with the device "cpu". With "auto", the estimated work of the whole
     stack decides in the end whether a GPU is worth its start.
     """
+    # `gpu_of` is the index of the GPU that holds a CuPy, torch or JAX array, or else None.
+    # `checks.gpus` lists the indices in a name like "cuda:0,1", and gives (0,) for "cuda".
     if (home := arrays.gpu_of(array)) is not None:
         is_named = machine.device.startswith("cuda") and checks.gpus(machine.device) == (home,)
         return f"cuda:{home}" if is_named or machine.device == "auto" else None
@@ -57,6 +64,7 @@ def gpu_for(task: Settle, machine: Machine, array: Any) -> str | None:
         return machine.device
     if n >= task.structured_rows:
         return None
+    # This chooses the device for so much work in all. `task.work(n)` is that of one matrix.
     name = machine.backend(task.summing, count * task.work(n)).name
     return None if name == "cpu" else name
 
@@ -80,10 +88,12 @@ def settle(
     if isinstance(given, np.ndarray):
         array, values = given.reshape(count, n, n), np.empty(count, dtype=complex)
     else:
+        # `to_cupy` shares the array's memory. The values get a complex array on the same GPU.
         array, values = arrays.to_cupy(given), arrays.room_for_results(count, given)
     # The GPU reads booleans, signed and unsigned integers, floats and complex numbers.
     if array.dtype.kind not in "biufc":
         return None
+    # These are the matrices' indices, their values, and a mark such as IS_LEFT for each.
     found = Outcomes(np.arange(count), values, np.empty(count, dtype=np.int32))
     backend.execute(task, Matrices(array), found)
     if IS_UNFIT in found.outcomes:
@@ -103,7 +113,10 @@ def _picked(backend: Bounded, array: Any, numbers: Array) -> Array:
     """
     if isinstance(array, np.ndarray):
         return array[numbers]
+    # The task `Pick` copies the matrices with these indices into `picked.matrices`.
     picked = Picked(numbers, np.empty((len(numbers), *array.shape[-2:]), dtype=complex))
     backend.execute(Pick(), Matrices(array), picked)
+    # `rounding_of` gives the asymmetry that a type allows. It is DOUBLE_ROUNDING for all but the
+    # types of single and half precision.
     is_double = rounding_of(array.dtype) == DOUBLE_ROUNDING
     return picked.matrices if is_double else picked.matrices.astype(np.complex64)

@@ -4,8 +4,13 @@ This is the baseline of the paper arXiv:1908.10070. A shot draws its *total* num
 (`total_first/method.py`). The first shot of each total computes the probability of every pattern
 with that total, and all such shots are then looked up in that list.
 
-The other methods that draw the total first write a lossy state as a dimmer one before an
+The other methods that draw the total first can write a lossy state as a dimmer one before an
 *amplifier*, whose photons need no hafnians. This one takes the state whole.
+
+The base class `TotalFirst` draws the totals. It then has each *group* of modes from `make_groups`
+*place* its photons, which means to draw their modes. The *planner* chooses among the methods by
+their groups' estimates of time and memory. A pattern's *weight* is its probability over that of the
+vacuum, and a *back end* (`Bounded`) is the device that computes, with a bound on its memory.
 """
 
 import math
@@ -50,7 +55,8 @@ class AllModes(TaskGroup):
     """
 
     def __init__(self, state: State, precision: str, memory: int | None) -> None:
-        # `inputs` says which of the state's input modes belong to the group, and here all do.
+        # `inputs` says which of the state's input modes, the independent squeezers that make its
+        # light, belong to the group. Here all do.
         self.modes, self.inputs = np.arange(state.modes), slice(None)
         # This object computes the patterns' hafnians (see `_probabilities/amplitudes.py`).
         self.amplitudes = Amplitudes(state, precision, memory)
@@ -74,6 +80,7 @@ class AllModes(TaskGroup):
         return 1000.0
 
     def strategy(self, total: int) -> str:
+        """Name what places the photons, in words for the user."""
         return "a list of all patterns"
 
     def listing_work(self, total: int) -> float:
@@ -105,10 +112,16 @@ class AllModes(TaskGroup):
         return Group.objection(self, backend, total, room)
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
-        """Make the list for this total if it is new, and draw each shot from it."""
+        """Make the list for this total if it is new, and draw each shot from it.
+
+        All `shots` have the same total. `shots.uniforms(1)` is one random number for each, as
+        shots × 1. `shots.placed` wraps their position lists in a `Batch`, and marks any shot with
+        two photons in one mode if that is forbidden.
+        """
         if shots.total not in self._tables:
             lists = all_position_lists(len(self.modes), shots.total)
             parts = np.array_split(lists, 1 + len(lists) // _LISTS_AT_ONCE)
+            # `log_listed_weights` returns the log weight of the pattern of each list.
             logs = np.concatenate([log_listed_weights(self.amplitudes, part) for part in parts])
             # Dividing by the largest weight keeps the exponentials within range.
             self._tables[shots.total] = lists, np.exp(logs - logs.max()).cumsum()

@@ -6,8 +6,13 @@ stand in for them.
 
 A *threshold* detector only clicks or stays *dark*. A detector with pixels reads how many of them
 are *hit*, and *dark counts* are false counts without light. `torontonian.py` gives the probability
-of clicks over that of the vacuum, from the state's *form*: the matrices B (`pairing`) and C
-(`mixing`) and the vector γ of `_states/bargmann.py`.
+of clicks over that of the vacuum, from the state's *form* (`_states/bargmann.py`). That holds the
+matrix B (`pairing`), which pairs photons, the matrix C (`mixing`), which makes the state mixed, and
+the vector γ, which displaces it. `form.scaled(f)` multiplies the entries (i, j) of B and C by
+fᵢ·fⱼ, and γᵢ by fᵢ.
+
+A state's `expansion` has the log probability of the vacuum, and `expansion.at(modes)` returns the
+form with only those modes' rows and columns.
 """
 
 import math
@@ -39,7 +44,9 @@ def log_hit_probabilities(state: State, readout: Readout, patterns: Array, devic
     """Return the log probabilities of readings that are not clipped, without internal modes.
 
     `patterns` is shots × detectors, and has the number of pixels hit. Each detector must see one
-    mode of its own, and no reading may stand for higher ones too.
+    mode of its own, and not several *internal* ones such as colours. No reading may be *clipped*,
+    and so stand for higher ones too. `readout` describes the detectors, with their N `pixels` and
+    each one's mean dark counts.
     """
     pixels, dark, expansion = readout.pixels, readout.dark_counts(state.modes), state.expansion
     assert pixels is not None
@@ -48,7 +55,8 @@ def log_hit_probabilities(state: State, readout: Readout, patterns: Array, devic
         def log_weights(form: Bargmann, modes: Modes, clicks: Array) -> Array:
             return log_click_weights(amplified(form, dark[modes]), clicks, device)
 
-        # `in_few_modes` multiplies by the vacuum's probability, and forms only the modes needed.
+        # `in_few_modes` calls this with the form of the modes that some patterns need, those modes'
+        # indices, and the patterns' columns for them. It then adds log P(vacuum).
         return in_few_modes(expansion, patterns, log_weights) - dark.sum()
     logs = np.full(len(patterns), expansion.log_vacuum - dark.sum())
     if (most := patterns.sum(axis=1).max(initial=0)) > MAX_CLICKS:
@@ -58,7 +66,9 @@ def log_hit_probabilities(state: State, readout: Readout, patterns: Array, devic
     for row in np.flatnonzero(patterns.any(axis=1)):
         # Each pixel that is hit gets a mode. The others are dark, so they need none.
         modes = np.arange(state.modes).repeat(patterns[row])
-        # A mode is listed once for each hit, and each copy has 1/√N of the amplitude.
+        # A mode is listed once for each hit, and each copy has 1/√N of the amplitude. A pixel also
+        # has 1/N of the dark counts. Their factor on the vacuum's probability is in `logs` already,
+        # for all pixels.
         split = expansion.at(modes).scaled(np.full(len(modes), pixels**-0.5))
         all_click = np.ones((1, len(modes)), dtype=np.int8)
         logs[row] += log_click_weights(amplified(split, dark[modes] / pixels), all_click, device)[0]

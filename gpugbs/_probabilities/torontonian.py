@@ -1,16 +1,22 @@
 """The probability of a click pattern: the torontonian.
 
-Given that the other modes are dark, the clicked modes C have an excess X and a centre d, and
+Given that the other modes are dark, the clicked modes K have an excess X and a centre d, and
 
-    P(C) = P(the others are dark)·Σ_{S ⊆ C} (−1)^|S| · exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
+    P(K) = P(the others are dark)·Σ_{S ⊆ K} (−1)^|S| · exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
 
 No term exceeds 1, and each click of probability p cancels about log₁₀(2/p) digits. So the sum is
 taken in as many digits as its error bound demands.
 
-A back end takes that sum in numbers of a chosen *width*; see `_backends/tasks/widths.py`.
+A *back end* is the CPU or a GPU, and `Bounded` is one with a bound on its memory. It takes that sum
+in numbers of a chosen *width*, which is the doubles in one number. Width 1 is double precision, 2
+is double-double, and greater widths are in fixed point. `rounding_of` gives a width's error in one
+operation, and `work_of` its work for one term.
 
-`_states/moments.py` defines X and d, and `_states/bargmann.py` the form with the matrices B and C
-from which they are made here. A = X·(I + X)⁻¹ is called the *deficit*, and b = (I + X)⁻¹·d.
+`_states/moments.py` defines X and d. Here they are made from the state's Bargmann *form*
+(`_states/bargmann.py`). That holds the matrix B (`pairing`), which pairs photons, the matrix C
+(`mixing`), which makes the state mixed, and the vector γ (`loops`), which displaces it. `form.at`
+keeps only some modes' rows and columns, which is the state given that the others are dark.
+A = X·(I + X)⁻¹ is called the *deficit*, and b = (I + X)⁻¹·d.
 
 The limit of 32 clicks holds where double-double arithmetic is enough, as for bright states. It is
 30 clicks if the sum needs 35 digits, and 28 if it needs 90.
@@ -18,8 +24,9 @@ The limit of 32 clicks holds where double-double arithmetic is enough, as for br
 X is the covariance above the vacuum's, and d is half the mean. A mode is *dark* if it does not
 click, and a term of the sum is the chance that the modes S are dark. The *weight* of a pattern s is
 p(s)/p(0), its probability over that of the vacuum. A *group* is a set of modes that are coupled to
-each other and to no others. To *shake* a matrix is to change its entries at random by some tens of
-roundings (`_matrices/twice.py`). Work is time, in complex multiply-adds.
+each other and to no others, and `form.groups` lists the modes of each. To *shake* a matrix is to
+change its entries at random by some tens of roundings (`_matrices/twice.py`). Work is time, in
+complex multiply-adds.
 """
 
 import math
@@ -46,6 +53,7 @@ from gpugbs._probabilities.waiting import announce
 from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.state import State
 
+# The limits and tolerances from here on are chosen.
 MAX_CLICKS = 32  # in one group of coupled modes
 # One pattern may take twice the work of the most clicks in double-double numbers.
 _MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)
@@ -66,6 +74,7 @@ class _ClickLaw:
     """
 
     def __init__(self, form: Bargmann) -> None:
+        # These are B, C and γ in the real basis of the quadratures, where B + C is A and γ is b.
         self.form, (pairing, mixing, self.b) = form, form.quadratures()
         self.deficit = pairing + mixing  # A, whose small entries are accurate
         self.inverse = np.eye(len(self.b)) - self.deficit  # (I + X)⁻¹
@@ -114,11 +123,13 @@ class _ClickLaw:
         own = np.array([mode + half for mode in clicked for half in (0, self.form.modes)])
         if (light := self._light(own)) > _BRIGHT:
             return None
+        # `work` is scratch memory, with a matrix for each subset of the clicks. The call sums the
+        # weight in doubles, with one term for each subset.
         work = np.empty((1 << len(clicked), len(own) + 1, len(own) + 1))
         total, magnitude = few_clicks.torontonian(self.inverse, self.b, own, work)
         # Each term is rounded in every step of its elimination, and brightness magnifies that.
-        # `magnitude` is Σ|term|. The factor for the brightness is a rough model, and not a strict
-        # bound.
+        # `magnitude` is Σ|term|, and 2e-16 is about a double's relative precision. The factor for
+        # the brightness is a rough model, and not a strict bound.
         error = 2e-16 * magnitude * (len(own) + 1) * (1 + 2 * light) ** 2
         return math.log(total) if error <= _RELATIVE_ERROR * total else None
 
@@ -129,6 +140,7 @@ class _ClickLaw:
         that this rounding could show, it is taken again with other roundings. If it moves, it is
         computed from B and C in decimal arithmetic.
         """
+        # `own` has a row for each pattern, with the indices of each clicked mode's x and p.
         own, logs = quadratures(clicked, self.form.modes), np.full(len(clicked), -np.inf)
         deficit, b = self.deficit[own[:, :, None], own[:, None, :]], self.b[own]
         # A mode cannot click if nothing is left to light it, as where a graph has no edge.
@@ -147,6 +159,7 @@ class _ClickLaw:
             excess, centre, _ = self._given_others_dark(shaken(deficit[doubts]), b[doubts])
             again = _alternating_sums(backend, shaken(excess, seed=1), centre)
             with np.errstate(divide="ignore"):
+                # `gaps` takes two logarithms, and returns the relative difference of the values.
                 is_steady = gaps(np.log(again), np.log(sums[doubts])) < _STEADY
             doubts = doubts[~(is_steady & (again > 0))]
             # This only keeps the logarithm below finite. These entries are replaced afterwards.
@@ -154,7 +167,9 @@ class _ClickLaw:
         logs[rows] = log_dark + np.log(sums)
         for at in doubts:
             # Given that the others are dark, the clicked modes' vacuum has the log probability
-            # −log_dark. `log_sum` returns the weight itself, for the reading 1 in every mode.
+            # −log_dark. `NearVacuum` holds their generating function, and `log_sum` takes the
+            # alternating sum from it in as many decimal digits as it needs. It returns the whole
+            # log weight, for threshold detectors (CLICKS) that all read 1.
             near_vacuum = NearVacuum.of_form(self.form.at(clicked[rows[at]]), -log_dark[at])
             logs[rows[at]] = differences.log_sum(
                 near_vacuum, CLICKS, np.ones(clicked.shape[1], int)
@@ -222,26 +237,30 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
     # A sum below this is left to the decimal arithmetic, which starts from more accurate entries.
     # The factor is chosen. Without a floor, a sum that is truly zero would be widened for ever.
     floor = np.maximum(1e-20 * guess, _SMALLEST)
-    # `sizes` is Σ|term|, at first as if the modes were independent.
+    # `sizes` is Σ|term|. At first it is ∏(1 + P(dark)), as if the modes were independent.
     sums, sizes = np.zeros(count), (1 + 1 / (1 + photons)).prod(axis=1)
     pending, widths = np.arange(count), np.zeros(count, dtype=int)
     while len(pending):
         # Solve the formula for `errors` below for the rounding that is allowed, in floating point
-        # and in fixed point. A sum that is taken again gets at least the next width.
+        # and in fixed point. `width_for` returns the least width that meets the limit for its kind.
+        # A sum that is taken again gets at least the next width.
         allowed = _RELATIVE_ERROR * guess[pending] / growth[pending]
         needed = width_for(allowed / sizes[pending], allowed / growth[pending] / 2.0**clicks)
         widths[pending] = np.maximum(needed, widths[pending] + 1)
         for width in np.unique(widths[pending]).tolist():
             _check_work(clicks, width)
             rows = pending[widths[pending] == width]
+            # This tells the user how long so much work will take, if the wait is noticeable.
             announce(len(rows) * 2.0**clicks * work_of(width))
-            # The back end writes each sum and its Σ|term| into the stack. No data are `Shared`.
+            # The back end writes each sum and its Σ|term| into the stack. The states have no data
+            # in common, so `Shared` is empty.
             stack = StateStack(excess[rows], centre[rows])
             backend.execute(Torontonian(width), Shared(), stack)
             sums[rows], sizes[rows] = stack.chances, stack.sizes
         # Fixed-point numbers have an absolute error in each term, and floating-point ones a
-        # relative one. A sum that is not accurate enough gets a better guess, and is taken again in
-        # a greater width.
+        # relative one. So `terms` is Σ|term| in floating point. In fixed point it is the number of
+        # terms, which this error model weights by `growth` once more. A sum that is not accurate
+        # enough gets a better guess, and is taken again in a greater width.
         terms = np.where(widths > DOUBLE_DOUBLE, growth * 2.0**clicks, sizes)
         errors = rounding_of(widths) * growth * terms
         # A sum that stands clear of its error is at least half of what was found. Any other may be
@@ -289,7 +308,12 @@ def _log_lone_weights(form: Bargmann, modes: Array) -> Array:
 
 
 def log_click_probabilities(state: State, patterns: Array, device: str = "cpu") -> Array:
-    """Return the log probability of each click pattern of a state without internal modes."""
+    """Return the log probability of each click pattern of a state without internal modes.
+
+    Such a state has just one mode at each detector. `state.expansion` supplies its form.
+    `in_few_modes` calls its last argument with the form of the modes that some patterns need, those
+    modes' indices, and the patterns' columns for them. It then adds log p(0) to the log weights.
+    """
     return in_few_modes(
         state.expansion, patterns, lambda form, _, own: log_click_weights(form, own, device)
     )
@@ -312,7 +336,8 @@ def log_click_weights(form: Bargmann, patterns: Array, device: str) -> Array:
             f"a pattern has {most} clicks in coupled modes, and the limit is {MAX_CLICKS}"
         )
     # The widths are not known yet. The device is chosen by the work in double-double numbers, and
-    # the task only says what kind of sum it must be able to run.
+    # the task only says what kind of sum it must be able to run. Numbers of every width are made of
+    # doubles, hence the precision "double".
     work = work_of(DOUBLE_DOUBLE) * sum(np.exp2(each, dtype=float).sum() for each in totals)
     backend = select_backend(device, "double", work=work, tasks=[Torontonian(width=1)])
     result = np.zeros(len(patterns))
@@ -325,6 +350,7 @@ def log_click_weights(form: Bargmann, patterns: Array, device: str) -> Array:
             # A pattern's matrix has (2·count)² entries.
             at_once = max(1, _ENTRIES_AT_ONCE // (4 * count**2))
             for part in np.split(rows, range(at_once, len(rows), at_once)):
+                # This turns each pattern into a list of the modes that click, within the group.
                 clicked = photon_positions(patterns[np.ix_(part, modes)], count)
                 result[part] += group.log_weights(backend, clicked)
     return result

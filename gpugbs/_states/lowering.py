@@ -6,7 +6,9 @@ short, so this is cheaper than hafnians.
 A Fock state with the counts t is listed by its sums pᵢ = tᵢ + … + t_{r−1}, in lexicographic order.
 p₀ is its total, and has no part in its index. So the states of a smaller total come first.
 
-Each input is in the state exp(b·a†²/2 + c·a†)|0⟩ of `fock.py`, and `squeezing` holds its b.
+Each input is in the state exp(b·a†²/2 + c·a†)|0⟩ of `fock.py`. The array `squeezing` holds each
+input's b, and `c` its c, which displaces it. The state's amplitudes for k photons start from
+A₀ = 1, and `next_amplitude` returns Aₖ₊₁ = (c·Aₖ + √k·b·Aₖ₋₁)/√(k + 1).
 
 For example, two photons in three inputs have the counts (2,0,0), (1,1,0), (1,0,1), (0,2,0), (0,1,1)
 and (0,0,2) at the indices 0 to 5. Their (p₁, p₂) are (0,0), (1,0), (1,1), (2,0), (2,1) and (2,2).
@@ -44,7 +46,8 @@ class Vectors(NamedTuple):
         """Allocate the memory for so many inputs and photons, and fill the constant tables.
 
         places[i, p] counts the ways to put fewer than p photons into the inputs from i on. A
-        state's index is the sum of places[i, pᵢ] over i ≥ 1.
+        state's index is the sum of places[i, pᵢ] over i ≥ 1. Term i of that sum counts the states
+        that come earlier because they have the same sums before pᵢ, and a smaller pᵢ.
         """
         # The last input alone has p ways. Each earlier row is the running sum of the next one, and
         # row 0 is never read.
@@ -71,8 +74,9 @@ def work(inputs: int, photons: int) -> float:
     """Estimate the work of taking out all photons, in vectorised complex multiply-adds.
 
     Every input acts on every entry of the vectors of all totals, which have states(inputs + 1,
-    photons) entries together. The factors 5 and 4 are empirical weights. The work is infinite if
-    the vector would be too long.
+    photons) entries together. The second term is for the longest vector alone, which must first be
+    filled. The factors 5 and 4 are empirical weights. The work is infinite if the vector would be
+    too long.
     """
     # The states number C(a + b, a) ≥ 2^min(a, b), with a = inputs − 1 and b = photons. Beyond 25
     # they are thus over 2²⁵ in any case, which spares computing a huge number.
@@ -180,6 +184,8 @@ def lowered_at(vectors: Vectors, counts: Array, photons: int, out: Array) -> Non
     """
     # `left` runs through the sums p₁, p₂ … of `counts`, from which their index and the offsets
     # build up.
+    # Raising pᵢ by one adds places[i, pᵢ + 1] − places[i, pᵢ] to the index, and the offset of input
+    # j is the sum of that over i = 1 … j.
     index, left, offset = 0, photons, 0
     for mode in range(1, len(counts)):
         left -= counts[mode - 1]

@@ -10,8 +10,11 @@
 // docs/cavity.md derives the formulas, which use these words:
 //   background  The modes before the block. A kernel's `first` is their number.
 //   focus       Up to BLOCK_FOCUS = 4 photons of the background, which are treated exactly.
+//   field       A mode's loop G, with what the other modes add to it.
+//   self-edge   The edge between two photons of one mode, likewise.
 //   answer      To find a mode's response (μ, χ) to its field G and its self-edge (fields.cuh).
-//               A capped copy of that is its "message" (y, x), by which it acts on the others.
+//               μ and χ are the first two derivatives by G of the log of its count's amplitude.
+//               A capped copy of them is its "message" (y, x), by which it acts on the others.
 //   ȳ           The y that the other modes have already responded to.
 //   echo        Λ = Σⱼ B_kj²·xⱼ, which the others add to the self-edge B_kk of mode k.
 //   R           The edges R_ab = Σⱼ B_aj·xⱼ·B_jb that the background adds between other modes.
@@ -19,6 +22,19 @@
 //   lead        The change that is expected of a mode that is not drawn yet (`finish_outcomes`).
 //   table       A shared matrix in half precision, as halves.cuh lays it out.
 // An `unsigned` holds a complex number in half precision, which `packed` and `unpacked` convert.
+//
+// `Response(field, self_edge, photons)` computes μ and χ, and its `size` is |χ|. They diverge near
+// a zero of the amplitude, which is a "resonance". `capped_chi(κ)` scales χ down so that a
+// resonance counts for at most 1/κ, and `capped_mu(κ)` scales μ by the root of the same factor.
+//
+// `real` and `cplx` are in single precision here. `cdouble` is a complex double, to which `widen`
+// converts and from which `narrow` does. `squared` is |z|², `magnitude` is |Re z| + |Im z|, and
+// `add_product(s, a, b)` adds a·b to s. A `Four` has four neighbouring entries in its array `at`,
+// which `read_four` and `write_four` move together.
+//
+// A grid may be split over several launches, and `first_block` is where this launch begins in it.
+// `block_index` and `thread_index` count through the whole grid. `lane()` is a thread's place among
+// the 32 (WARP) of its warp, and `warp_sum` and `warp_max` give their result to every lane.
 #undef REAL
 #define REAL float  // whatever the job's precision is
 #include "common/common.cuh"
@@ -89,6 +105,10 @@ __device__ inline unsigned* weighted_row(
 // Make a table from a matrix, or from the squares of its entries. A thread takes one of the `count`
 // entries, which the source has at row·row_step + column·column_step.
 // The table has `columns` columns. Exchanging the two steps transposes the source.
+//
+// `put_in_table` stores each row as two, of `pitch` entries each, so that tensor cores can form a
+// complex product from real ones. It multiplies the entries by TABLE_SCALE, a power of two that
+// keeps small ones within a half's range.
 extern "C" __global__ void fill_table(
     long long first_block, long long count, const cplx* source, int columns, long long row_step,
     long long column_step, int is_squared, unsigned* table, int pitch) {
@@ -99,13 +119,15 @@ extern "C" __global__ void fill_table(
 }
 
 // The next three kernels heterodyne all modes, with matrix products between them. They follow
-// `HeterodyneLaw.outcomes` in `_states/heterodyne.py`.
+// `HeterodyneLaw.outcomes` in `_states/heterodyne.py`. An outcome is the vacuum's noise, stretched
+// along the squeezed inputs, plus a mean that is linear in γ. The part of that mean beyond conj γ
+// lies in the inputs, and is called their "shift".
 
 // Turn each shot's uniform numbers into the vacuum's noise and into ξ, which begins with a 1.
 // ξ has the `rank` standard normal numbers on which γ depends, and `xi` is rows × (1 + rank). Its
-// leading 1 lets a matrix product add the mean of γ. `uniforms` is shots × normals, and each pair
-// of them gives two normal numbers. The first `modes` pairs become the noise, which has a mean
-// squared size of 1 and goes into `z`. The others become ξ.
+// leading 1 lets a matrix product add the mean of γ. `uniforms` is shots × normals, and
+// `normal_pair` turns each two of them into two standard normal numbers. The first `modes` pairs
+// become the noise, which has a mean squared size of 1 and goes into `z`. The others become ξ.
 extern "C" __global__ void draw_noise(
     long long first_block, const int* rows, const double* uniforms, int normals, int modes,
     int pitch, int rank, cplx* z, cplx* xi) {
@@ -165,7 +187,8 @@ extern "C" __global__ void finish_outcomes(
     }
 }
 
-// Share the background among the warp, four modes to a lane. Its size is a multiple of 8.
+// Share the background among the warp, four modes to a lane. It consists of whole blocks, so its
+// size is a multiple of 8, and no `Four` reaches beyond it.
 #define FOR_BACKGROUND(j) _Pragma("unroll 1") for (int j = 4 * lane(); j < first; j += 4 * WARP)
 
 // What four modes of the background need in order to answer.
@@ -298,6 +321,7 @@ extern "C" __global__ void weigh_focus(
     const long long base = row_start(state, row);
     BlockFocus& focus = shots.focus[row];
     unsigned* changes = weighted_row(state, shots, row, CHANGES);
+    // Each of the first lanes saves one photon's share of its mode's y = c + z and of its ȳ.
     const int member = lane() < BLOCK_FOCUS ? focus.members[lane()] : -1;
     if (member >= 0) {
         const real share = real(1) / shots.photons[base + member];
@@ -408,8 +432,11 @@ __device__ inline cplx from_lane(cplx z, int lane) {
 
 // A warp keeps this in shared memory.
 // `wide` is a conditional, the state of the mode that is being drawn, in double precision and in
-// the layout of conditional.cuh. `stages` is scratch for `find_count`. `responses` has the lower
-// half of R within the block, row by row.
+// the layout of conditional.cuh. That state is p(w − z)·exp(E·w²/2 + ℓ·w)|0⟩, where the polynomial
+// p is the focus's loop hafnian. The array has E, ℓ, z and the degree of p at the indices
+// SELF_EDGE, FIELD, CENTRE and DEGREE, and p's coefficients from COEFFICIENTS on. `find_count`
+// returns the count at which the state's cumulative probability passes a uniform number, and
+// `stages` is its scratch. `responses` has the lower half of R within the block, row by row.
 struct BlockScratch {
     cdouble wide[COEFFICIENTS + BLOCK_FOCUS + 1], stages[BLOCK_FOCUS + 2];
     BlockFocus focus;
@@ -464,8 +491,8 @@ struct BlockResults {
 //
 // Matrix products have summed the background. `couplings` is rows × (BLOCK_FOCUS + 1) × block, with
 // R between each photon of the focus and each mode a, and then Σⱼ B_aj·cⱼ. `responses` is
-// rows × pairs, with R within the block. `most_surprise` is for `restrain` in fields.cuh. The
-// kernel also makes the block a part of the background, and writes `news`, which is
+// rows × pairs, with R within the block. `most_surprise` is a limit for the guard `restrain` below.
+// The kernel also makes the block a part of the background, and writes `news`, which is
 // rows × 2 × block.
 //
 // A lane keeps its mode's loop in `field`, its self-edge in `edge`, and the y that it has put into
@@ -484,7 +511,7 @@ extern "C" __global__ void draw_block(
     const unsigned* leads = weighted_row(state, shots, row, CHANGES) + first;
     BlockScratch& scratch = *(BlockScratch*)shared_memory;
     BlockFocus& focus = scratch.focus;
-    copy_words(focus, shots.focus[row]);
+    copy_words(focus, shots.focus[row]);  // the lanes copy the struct together
     for (int pair = lane(); pair < pairs; pair += WARP)
         scratch.responses[pair] = responses[row * pairs + pair];
     __syncwarp();
@@ -512,6 +539,7 @@ extern "C" __global__ void draw_block(
     for (int k = 0; k < size; ++k) {
         const int mode = first + k;
         const cplx z = shots.z[base + k], own = state.diagonal[mode];
+        // `link` is the edge E between mode k and this lane's mode.
         const cplx link = pairing_row(state, mode)[first + a] + scratch.response(k, a);
         // A lane whose mode is empty or not yet drawn has μ = χ = y = 0.
         const Response earlier(field + from_focus, edge, photons);
@@ -521,7 +549,10 @@ extern "C" __global__ void draw_block(
         cplx self = from_lane(edge, k) + warp_sum(link * link * earlier.capped_chi(link_cap));
         cplx loop = from_lane(field, k) + warp_sum(link * (earlier.capped_mu(link_cap) - sent));
         // The step is "rough" if any photon that may matter to it is outside the focus. Only then
-        // does it need the guards.
+        // does it need the guards. The first is `restrain`, which changes `self` and `loop` in
+        // place. It limits the size of the self-edge, and pulls the Gaussian towards z if the log
+        // of its heterodyne density there is more than `most_surprise` below the peak. It needs
+        // `own` and `start`, the values without mean fields.
         const bool is_coupled = state.strengths[mode] > 0, is_rough = is_coupled && left_out > 0;
         const cplx start = shots.start[base + k];
         if (is_rough) restrain(self, loop, own, start, z, state.widest_edges[mode], most_surprise);
@@ -555,6 +586,8 @@ extern "C" __global__ void draw_block(
             }
             count = __shfl_sync(ALL_LANES, count, 0);
         }
+        // The second guard replaces a count above the ceiling by |z|², or by the ceiling if that is
+        // less.
         if (is_rough) count = plausible_count(count, z, state.ceilings[mode]);
         if (is_coupled) left_out += count;
 

@@ -8,12 +8,18 @@ mean (see `_states/moments.py`). With U = diag(uᵢ, uᵢ, uⱼ, uⱼ),
     ln F = −½·ln det(I + Y·U) − dᵀ·U·(I + Y·U)⁻¹·d.
 
 Y is the real form of N = ⟨a†a⟩ and M = ⟨aa⟩, and each squeezer gives it two terms: Y = B·ν·Bᵀ. B is
-the real form of the two detectors' rows of the transfer matrix. The diagonal matrix ν has the
-excess n ∓ m of each squeezer's x and p, where n = ⟨a†a⟩ and m = |⟨aa⟩| at the squeezer. So once
-H = ∂ ln F/∂Y is known for a pair, each source's derivatives take only a few products.
+the real form of the two detectors' rows of the transfer matrix, in which an entry t becomes the
+block with the rows (Re t, −Im t) and (Im t, Re t). The diagonal matrix ν has the excess n ∓ m of
+each squeezer's x and p, where n = ⟨a†a⟩ and m = |⟨aa⟩| at the squeezer. So once H = ∂ ln F/∂Y is
+known for a pair, each source's derivatives take only a few products.
 
 A two-mode source is two opposite squeezers in front of a balanced beam splitter. Those two are
 called *partners*. A single-mode squeezer counts as its own partner.
+
+A `Setup` has the `transfer` matrix, outputs × inputs and with all losses, the displacement
+`amplitude` at each output, and the `sources`. Those have a complex `squeezing` r·exp(iφ) for each
+input, and a kind of `light`. Their `thermalisation` is the share of m that is lost, and their
+`indistinguishability` is the Hong–Ou–Mandel visibility between two inputs.
 
 Partly distinguishable sources have the share c of each input in a mode that is common to all. The
 rest is in the input's *own mode*, which interferes with nothing. Through the transfer matrix T, the
@@ -30,8 +36,8 @@ import numpy as np
 from gpugbs._core.types import Array
 from gpugbs._states.sources import Setup
 
-# This is the least c. The share c is the root of the indistinguishability, so a derivative by the
-# latter is divided by 2c, which must not be 0.
+# This is the least c, a chosen value. The share c is the root of the indistinguishability, so a
+# derivative by the latter is divided by 2c, which must not be 0.
 _LEAST_COMMON = 1e-6
 
 
@@ -58,9 +64,10 @@ class Light:
         # both the phase of their source, and `excess` puts the sign back.
         signs = np.resize([-1, 1] if sources.two_mode else [1], len(lit))
         squeezing = signs * sources.squeezing[lit]
-        # This is the matrix from the squeezers to the detectors, with the beam splitters of
-        # two-mode sources and without own modes. A squeezer of the phase φ is one of the phase 0
-        # whose mode is turned by φ/2, so the phases go into the columns.
+        # `internal_transfer` gives the matrix from the squeezers to the detectors, with the beam
+        # splitters of two-mode sources. The indistinguishability 1 keeps it from adding rows for
+        # own modes. A squeezer of the phase φ is one of the phase 0 whose mode is turned by φ/2, so
+        # the phases go into the columns.
         columns = replace(sources, indistinguishability=1).internal_transfer(transfer)[:, lit]
         columns = columns * np.exp(0.5j * np.angle(squeezing))
         # For each detector, the rows of B for its x and its p.
@@ -155,8 +162,9 @@ class Tilted:
         The `centre` (pairs × 4), unless all are 0, is a fifth row and column. The same steps turn
         it into d' = (I + Y·U)⁻¹·d, and leave the term −dᵀ·U·d' of ln F in the corner.
 
-        Each pivot is a ratio of two numbers with positive real parts, so its logarithm stays on the
-        right branch.
+        Each pivot is the ratio of 1/u + Y[q, q] to 1/u. For losses with |1 − u| ≤ 1, both have
+        positive real parts, since Re(1/u) ≥ ½ and Y + I/2 is positive definite. The elimination
+        keeps them so, and the pivot's logarithm thus stays on the right branch.
         """
         size = 5 if self.light.centre.any() else 4
         self._tilted = tilted = np.zeros((size, size, *self.log.shape), self.log.dtype)
@@ -179,7 +187,8 @@ class Tilted:
         the logarithm.
 
         The thermalisation and the indistinguishability have one column each. `weights` is
-        pairs × points. By the chain rule, a parameter that changes Y by dY changes ln F by the sum
+        pairs × points. The weights may be complex, and only the real part of the sum is
+        differentiated. By the chain rule, a parameter that changes Y by dY changes ln F by the sum
         of the entries of H times those of dY.
         """
         light, rows, common = self.light, self._rows, self.light.common

@@ -24,7 +24,8 @@ class Influence:
 
         Σ wᵢⱼ·xᵢ·xⱼ   or   Σ wᵢⱼₖ·(xᵢ·xⱼ·xₖ − Cᵢⱼ·xₖ − Cᵢₖ·xⱼ − Cⱼₖ·xᵢ).
 
-    Its mean is the weighted sum of the cumulants. The weights w are listed as in `power_sums.py`.
+    Its mean is the weighted sum of the cumulants. The weights w are one flat array, in the
+    following order, which is that of `power_sums.py`.
 
     Pairs i < j go row by row, and triples i < j < k by j, then i, then k. The terms with C allow
     for the noise of the estimated means, which moves a third cumulant to first order. `means` and
@@ -43,6 +44,7 @@ class Influence:
         # `blocks` holds the weights of each j as a matrix i × k. The terms with C are linear in x,
         # so they are gathered once into the vector `linear`, and add up to −linear·x.
         self.around, self.linear = list(triples_around(modes)), np.zeros(modes)
+        # The middle mode j runs from 1 to modes − 2, and has j·(modes − j − 1) triples.
         ends = np.cumsum([j * (modes - j - 1) for _, j, _ in self.around])
         self.blocks = [
             each.reshape(j, -1) for j, each in enumerate(np.split(weights, ends[:-1]), 1)
@@ -55,6 +57,8 @@ class Influence:
     def of(self, chunks: Iterable[Array]) -> Array:
         """Return the influence of every shot in these chunks of shots × modes."""
         tasks = (partial(self._of_some, chunk) for chunk in chunks)
+        # `in_threads` runs the tasks on a thread for each core, and yields their results in order.
+        # BLAS is held to one thread meanwhile, so that its own threads do not compete with those.
         with one_blas_thread():
             return self.scale * np.concatenate(list(in_threads(tasks, default_threads())))
 

@@ -15,10 +15,29 @@ defines the steps. TABULATE makes the table. Three steps *sweep* through all its
 
 A sweep proceeds in *layers*, each of which consists of independent *tiles* (see `sweep.py`). A
 step's `storage` says whether to KEEP its sweep for a later step, to REUSE a kept one, or neither
-(FRESH). `workspace.py` describes the fields of `job`, `pack` and `plan`.
+(FRESH). On a TABULATE, REUSE says that the earlier steps have left the table that is needed.
+
+`workspace.py` describes the three records. `job` holds the inputs and results of all shots. In its
+`vertices`, which is shots × positions, a photon that has no mode yet is UNPLACED. `pack` holds the
+working memory. Its `edges` has a matrix for each shot, and the shots of a pack lie side by side in
+the *lanes* of SIMD instructions. `plan` tells the sweep what to do, in these fields:
+
+    classes, used   The number of classes, and how many of the first ones a sweep runs over.
+    count           Each class's number of pairs.
+    first, second   The two positions of one pair of each class.
+    stride          Each class's place value. A subset with kᵢ pairs of class i is at Σ kᵢ·strideᵢ.
+    own_stride      The place value of the pair that holds u.
+    op, u, closer   The operation, its vertex, and the partner that CLOSE adds.
+    target          How far above a subset's entry LOOP and CLOSE write their result for it.
+    table_pitch     The distance in the arena from one shot's table to the next.
+
+`plan_sweep` lays a sweep out in the arena, behind a table of the given size, and returns whether it
+fits. It divides the sweep into `plan.layers` layers, and `tiles_in` counts the tiles of one.
 
 Throughout, `counter` is the array through which the threads share out work and learn that they
-should stop (see `_core/compiled/threads.py`). `_core/compiled/jit.py` explains the decorators.
+should stop (see `_core/compiled/threads.py`). All three decorators compile with numba. Python can
+call only a `kernel`. A `helper` is called by compiled code, and a `pasted` function is inlined
+there.
 """
 
 from typing import NamedTuple
@@ -138,6 +157,9 @@ def _prepare_table(
         closes |= later.op == ops.CLOSE
     # If the earlier steps have left the plain table, it need not be made again.
     was_plain = plan.is_plain = plan.is_plain and step.storage == ops.REUSE
+    # `count_if_cheaper` sets up counted classes if that saves work, and returns whether it did.
+    # `use_plain` sets up a class for each pair, and returns False if no memory could hold the
+    # table.
     is_counted = pack.counts_pairs and count_if_cheaper(job, start, pack, step, float(sweeps))
     if not (is_counted or use_plain(plan, step)):
         return False
@@ -163,7 +185,9 @@ def _shot_step(job: Job, shot: int, step: Step, cofactors: Array, scratch: DrawS
     """Do a step that concerns one shot alone: BALANCE, ADD, READ or DRAW.
 
     BALANCE chooses the factors by which the vertices are scaled, ADD and DRAW place the photon at
-    position u, and READ reports the shot's hafnian. `photons.py` does the work. `cofactors` is the
+    position u, and READ reports the shot's hafnian. ADD picks a mode without any hafnian, and DRAW
+    weighs each mode by the squared modulus of the hafnian that it would give. `amplitude` finds the
+    shot's hafnian from the cofactors and u's edges. `photons.py` does the work. `cofactors` is the
     result of the last SWEEP. It has one entry for each position, and its last entry is the cofactor
     that multiplies u's loop.
     """
@@ -210,6 +234,7 @@ def _update_edges(job: Job, shot: int, local: Array, step: Step) -> None:
             # START and ADD fill the positions in order, so the edges to the earlier ones suffice.
             # DRAW may move a photon in the middle of the list, which changes its edges to all.
             others = 2 * step.h + 2 if step.op == ops.DRAW else position
+            # This copies the vertex's scaled loop, and its edges to the first `others` positions.
             collect_edges(job, shot, local, position, others)
 
 
@@ -267,7 +292,8 @@ def run_packs(
     idle, so it returns when it has found nothing to do for a while, and its caller sleeps.
 
     Return how often this thread found tiles, or −1 once all shots are done or cancelled. `spins`
-    counts the looks in a row that found none.
+    counts the looks in a row that found none, and `team.SPINS` of them take about a tenth of a
+    millisecond. `claim` returns the number of the next pack that no thread has taken.
     """
     spins, found = 0, 0
     while not cancelled(counter) and spins < team.SPINS:

@@ -2,7 +2,17 @@
 
 `tasks/batch.py` describes a `Batch`. A shot has n *positions*, each with a vertex (a photon's
 mode), a scale that keeps its hafnians in range, and a random number. A `Stream` is a recipe for
-such numbers, which depend only on a key, a purpose, and the shot's number and attempt.
+such numbers, which depend only on a key, a purpose, and the shot's number and attempt. An *attempt*
+counts how often a rejected shot has been drawn again. A stream gives each shot the `count` numbers
+that follow the first `skipped` of its sequence.
+
+A batch either draws its photons' modes, or computes each shot's hafnian, which is its *amplitude*.
+Its *loops* are the diagonal entries of a loop hafnian, and its *cofactors* are hafnians with one
+vertex left out.
+
+A `Launcher` queues copies and kernels on one GPU, and its `wait` returns once they are done.
+`upload_all` copies a dictionary of arrays there. A `Kernel` takes its arguments from a dictionary
+by the names of its parameters, and ignores the other entries.
 """
 
 from typing import Any
@@ -33,6 +43,7 @@ def _generated(gpu: Launcher, stream: Stream, identities: Any) -> Any:
     """
     # The generator makes blocks of four numbers, and a shot's numbers touch so many of them.
     blocks = (stream.skipped + stream.count + 3) // 4 - stream.skipped // 4
+    # `vars` supplies the kernel's `purpose` and `skipped`. The key has two words of 64 bits.
     named = vars(stream) | {
         "low_key": stream.key[0],
         "high_key": stream.key[1],
@@ -43,7 +54,8 @@ def _generated(gpu: Launcher, stream: Stream, identities: Any) -> Any:
         "blocks": blocks,
         "uniforms": gpu.empty(len(stream.shots) * stream.count, np.float64),
     }
-    # A thread makes one block, in ten rounds of two multiplications.
+    # `launch_each` takes the number of threads, and the work of each. A thread makes one block, in
+    # ten rounds of two multiplications, hence the 20.
     Kernel(gpu, "fill_uniforms", "double", named).launch_each(len(stream.shots) * blocks, 20)
     return named["uniforms"]
 
@@ -76,7 +88,9 @@ class DeviceShots:
             # With a pitch of 0, all shots read the same row of loops.
             "loop_pitch": batch.loops.shape[1] if len(batch.loops) > 1 else 0,
             "has_loops": len(batch.loops) > 0,
+            # This says that a row of loops has an entry for each position, and not each mode.
             "loops_by_position": batch.loops_by_position,
+            # This lets a shot stop as soon as two of its photons meet in one mode.
             "collision_free": batch.collision_free,
             # 0 is FINISHED, which a shot stays unless it fails.
             "status": gpu.zeros(self.count, np.int32),
@@ -103,7 +117,10 @@ class DeviceShots:
         return self.gpu.empty(self.count * size_each, dtype or self.dtype)
 
     def queue_downloads(self, batch: Batch) -> None:
-        """Queue the copies of the results: the vertices of shots that draw, or the hafnians."""
+        """Queue the copies of the results: the vertices of shots that draw, or the hafnians.
+
+        The kernels choose a hafnian's scales, so those are copied too, for the host to divide out.
+        """
         results = ("vertices",) if self.named["draws"] else ("scales", "amplitudes")
         for name in ("status", *results):
             self.gpu.download(self.named[name], getattr(batch, name))

@@ -1,9 +1,13 @@
 """The number formats of a torontonian, whose alternating sum can cancel very many digits.
 
+A torontonian gives the chance that some modes all click. It has a term for each subset of them,
+which is an exponential over the root of a determinant.
+
 A format is named by its *width*, the number of doubles in one number, and each of those doubles is
 a *limb*. Width 1 is double precision, and width 2 is double-double. A wider number is in fixed
 point: its first limb is its whole part, and each further one holds the next 24 bits as a signed
-integer. Products of such limbs, and sums of over a hundred of those, are exact in a double.
+integer. Products of such limbs, and sums of over a hundred of those, are exact in a double. That is
+because a signed limb is at most about 2²³ in size, and 2⁷ products of 2⁴⁶ fill a double's 53 bits.
 """
 
 from fractions import Fraction
@@ -20,9 +24,10 @@ LIMB_BITS = 24
 _LEAST_FIXED, _MOST_FIXED = 6, 100
 
 # A SIMD lane or a GPU thread keeps all its numbers in one array, and these are the first indices in
-# it. ZERO, ONE and HALF hold those constants. SHRINK holds the power of two that makes an exponent
-# small enough for its series, FIRST to THIRD are temporaries, and RECIPROCALS + n holds 1/n!. They
-# are numpy integers, since numba would compile a function anew for each Python integer constant.
+# it. ZERO, ONE and HALF hold those constants. SHRINK holds 2⁻ᵏ, since exp(x) is found by squaring
+# the Taylor series of exp(x/2ᵏ) k times. FIRST to THIRD are temporaries, and RECIPROCALS + n holds
+# 1/n!. They are numpy integers, since numba would compile a function anew for each Python integer
+# constant.
 ZERO, ONE, HALF, SHRINK, FIRST, SECOND, THIRD, RECIPROCALS = cast(list[int], np.arange(8))
 
 
@@ -43,8 +48,9 @@ def width_for(relative: Array, absolute: Array) -> Array:
     A floating-point width must round to within `relative`, and a fixed-point one to within
     `absolute`. The result is capped at the widest format.
     """
-    # This inverts `rounding_of`, with 2⁶ in place of its factor of the width. 5e-324 is the least
-    # positive double, which keeps the logarithm finite.
+    # This inverts `rounding_of`, with 2⁶ in place of its factor of the width. That is on the safe
+    # side, since even the least `absolute` gives only 46 limbs. 5e-324 is the least positive
+    # double, which keeps the logarithm finite.
     limbs = 1 + np.ceil((6 - np.log2(np.maximum(absolute, 5e-324))) / LIMB_BITS).astype(int)
     suffice = [relative >= rounding_of(np.array(width)) for width in (DOUBLE, DOUBLE_DOUBLE)]
     return np.select(suffice, [DOUBLE, DOUBLE_DOUBLE], limbs.clip(_LEAST_FIXED, _MOST_FIXED))

@@ -1,8 +1,13 @@
 """Read arrays in brackets, as numpy, Python, MATLAB, Julia and Mathematica write them.
 
-A `Line` is a pair of a line's number and its text. `request.expected` says what the file should
+A `Line` is a pair of a line's number and its text. A `Text` has a file's `lines` of content, and
+apart from them the `comments` that fill a whole line. `request.expected` says what the file should
 hold (`_files/request.py`). Its `kind` is "vector", "samples" (a row of counts for each shot) or a
-kind of matrix, and for samples its `length` is the counts in a shot.
+kind of matrix, and for samples its `length` is the counts in a shot. `request.notes` collects
+remarks for the user.
+
+`finite_number` reads one entry as a complex number, or returns None if it is no finite number, and
+`complaint` then words the reason. `quoted` shortens a text and puts it in quotes, for a message.
 """
 
 import re
@@ -29,11 +34,12 @@ _CLOSING = re.compile(r"(\s*,\s*dtype=[\w.'\"]+)?\s*\)?")
 # This is a statement without brackets, like "n = 2". Its groups are the name and the value.
 _SCALAR = re.compile(rf"[\s,;]*{_NAME}([^\s;\[{{]+)")
 _BRACKET = re.compile(r"[\[\]{}]")
-_NUMPY_GAP = re.compile(r"(?<=[\d.]) +(?=[+-][\d.][\d.e+-]*j)")  # it prints 1. +2.j
+# This is the space that numpy may print inside one complex number, as in "1. +2.j".
+_NUMPY_GAP = re.compile(r"(?<=[\d.]) +(?=[+-][\d.][\d.e+-]*j)")
 # This is one line of two or more numbers that all have both parts with their points, as numpy
 # prints complex numbers. In MATLAB's [1 -2j], the same gap would separate two entries.
 _NUMPY_ROW = re.compile(r"( *-?\d+\.\d*(e[+-]\d+)? *[+-]\d+\.\d*(e[+-]\d+)?j){2,} *")
-_TITLES = 50  # the lines among which the first bracket is looked for
+_TITLES = 50  # the lines among which the first bracket is looked for, a chosen number
 
 
 def first_line(lines: list[Line]) -> int | None:
@@ -110,8 +116,8 @@ class _Parser:
         """
         rows: list[Array] = []
         at = start + 1
-        # A table needs two levels, and shots × 1 × modes three. The limit also bounds the
-        # recursion.
+        # A table needs two levels, and shots × 1 × modes three. This allows four, the depths 0 to
+        # 3, and so also bounds the recursion.
         if depth > 3:
             self.fail(start, "the brackets are nested too deeply for a table")
         while bracket := _BRACKET.search(self.text, at):
@@ -162,6 +168,7 @@ class _Parser:
                     self._append(rows, row, at + match.start())
         if not rows:
             self.fail(at, "the brackets are empty")
+        # Lines of unequal length can be left only for samples, since `_append` refuses others.
         wraps = is_one_row or len({row.size for row in rows}) > 1
         wraps |= self.expected.kind == "samples" and sum(map(len, rows)) == self.expected.length
         return np.concatenate(rows) if wraps or len(rows) == 1 else np.array(rows)
@@ -182,16 +189,20 @@ class _Parser:
 def read(text: Text, first: int, request: Request) -> Array:
     """Return the array that the request means. The lines before index `first` are titles."""
     arrays = _Parser(text.lines[first:], request).statements()
-    # The only array has no name, so the user may not write FILE:NAME.
+    # If the only array has no name, `refuse_a_name` refuses a user who wrote FILE:NAME.
     if "" in arrays:
         request.refuse_a_name()
+    # `pick` takes the array that the user has named, or else the only one apart from single
+    # numbers, and refuses if that is unclear. An imaginary part that is all zeros is dropped.
     array, titles = real_if_possible(request.pick(arrays)), text.lines[:first]
     for title in titles:
-        # A title must not be a row that was left outside the brackets. None says that the rows have
-        # no names.
+        # This refuses a title whose numbers suggest a row that was left outside the brackets. None
+        # says that the rows have no names.
         headings.check_holds_no_data(title, np.atleast_2d(array), None, request.expected)
         request.notes.append(f"skipped line {title[0]} as a title ({quoted(title[1])})")
-    # A remark like "imaginary part" must fit the array. Among several, it could mean any of them.
+    # This refuses a real array if a title or a comment says that it is something else, such as an
+    # "imaginary part" that the user has not given as one. Among several arrays, a remark could mean
+    # any of them.
     if len(arrays) == 1:
         labels.check_remarks([*titles, *text.comments], array, request)
     return array

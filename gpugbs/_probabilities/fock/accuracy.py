@@ -1,8 +1,13 @@
 """Check the digits of a state's entries, and try another recurrence if they have lost them.
 
 The entries are those of a state vector or a density matrix in the Fock basis. `recurrence.py`
-computes them as a table G, from the *bordered* matrix [[A, b], [bᵀ, 0]] of a Gaussian. It has
-several recurrences that are equal in exact arithmetic, but magnify rounding errors differently.
+computes them as a table G, from the *bordered* matrix [[A, b], [bᵀ, 0]] of a Gaussian. G[n] is the
+Taylor coefficient of ∏ uᵢ^nᵢ in exp(uᵀ·A·u/2 + bᵀ·u), times ∏ √(nᵢ!). The table has an axis for
+each variable uᵢ, and so one for each mode of a state vector, or two for a density matrix.
+
+Each axis has a recurrence. They are equal in exact arithmetic, but magnify rounding errors
+differently. The axes are put into *groups*, and each entry takes the mean of the recurrences of the
+group whose indices have the largest sum.
 """
 
 import math
@@ -27,7 +32,8 @@ def trusted(ways: Iterable[Callable[[bool], Array]]) -> Array:
     """Return the result of the first way that agrees with its check, or else refuse.
 
     A way takes `is_check`, and returns part of a normalised state. A *check* is the same
-    computation with other roundings (see `rounded_anew` in `recurrence.py`).
+    computation with other roundings, for which the matrix is changed in its last few bits
+    (`rounded_anew` in `recurrence.py`). Digits that it changes are not to be trusted.
     """
     for way in ways:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -54,19 +60,23 @@ def checked_part(
     """Return exp(log_factor)·G[index] for a table G of this shape, with its digits checked.
 
     `index` has integers or slices for the table's first axes, and is () for the whole table. The
-    axes are divided evenly into so many `groups`, which selects the recurrence (see
-    `recurrence.py`). If that loses the digits, each axis gets a group of its own.
+    axes are divided evenly into so many `groups`, which selects the recurrence. If that loses the
+    digits, each axis gets a group of its own.
     """
-    # A complex entry takes 16 bytes.
+    # This refuses a table that does not fit in memory, at 16 bytes for a complex entry. The text
+    # begins the message, with the table's size in place of {}.
     require_room(shape, 16, "this takes a table of {} entries, which")
 
     def way(groups: int, is_check: bool) -> Array:
+        # G is table·exp(log_unit), which could overflow. `in_range` multiplies the values by
+        # exp(log_unit + log_factor), and returns them as a plain array.
         table, log_unit = entries(bordered, shape, groups, is_check)
         # A part is copied, so that the memory of the whole table can be freed.
         return Entries(table[index].copy() if index else table, log_unit).in_range(log_factor)
 
-    # A whole table needs no check if the largest sum of its indices is small. A part of a table is
-    # always checked, since it may be far smaller than the rest.
+    # A whole table needs no check if the largest sum of its indices is at most SAFE_PHOTONS, a
+    # chosen limit, since rounding errors need many steps to grow. A part of a table is always
+    # checked, since it may be far smaller than the rest.
     if not index and sum(shape) - len(shape) <= SAFE_PHOTONS:
         return way(groups, False)
     return trusted(partial(way, each) for each in sorted({groups, len(shape)}))

@@ -16,6 +16,10 @@ the conditional, the draw is exact.
 
 A *loop hafnian* sums over all ways to pair up some of the photons. Each pair gives a factor, its
 *edge*, and each photon that stays unpaired gives its *loop*.
+
+The *audit* estimates the method's error, by repeating its steps with far more exact photons. The
+decorators `helper` and `inlined` have numba compile a function for other compiled code, and the
+latter has it merged into each caller.
 """
 
 import math
@@ -197,6 +201,7 @@ def find_count(conditional: Array, target: float, chances: Array, scratch: Array
             return count
         if chance > largest:
             likeliest, largest = count, chance
+        # `next_amplitude` is the recurrence aₙ₊₁ = (ℓ·aₙ + √n·E·aₙ₋₁)/√(n + 1), with n = count.
         last_root, root = root, math.sqrt(count + 1)
         previous, current = current, next_amplitude(edge, field, previous, current, last_root, root)
         # The amplitudes of a bright mode would overflow. So all that are carried along are scaled

@@ -8,6 +8,12 @@ each hafnian. A shot lists its vertices by their *kinds*, which are their rows i
 back end multiplies each vertex by a *scale* to stay in range, and leaves the scaled hafnian as the
 shot's *amplitude*. A sweep that does not fit is *split* into many smaller ones, which costs time
 and accuracy (see `_backends/split/`).
+
+The *sweep* puts the vertices in pairs, and fills a table of the hafnians of all subsets of the
+pairs. Equal pairs form a *class*, of which only the number in a subset matters, so they shorten the
+table. A vertex's *loop* is its factor for staying unpaired in a loop hafnian. *Work* is a model of
+time, in complex multiply-adds. `program.hafnian(pairs, loops, kinds, counts)` makes the task for so
+many pairs, with at most so many kinds, and with classes of the sizes `counts`.
 """
 
 import math
@@ -73,6 +79,7 @@ def check_fits(backend: Bounded, task: program.Program, what: str) -> None:
     if backend.fits(needed := backend.footprint(task)):
         return
     if objection := backend.objection(task, available := backend.memory()):
+        # The message names the largest hafnian of distinct rows to which there is no objection.
         pairs = 1
         while not backend.objection(program.hafnian(pairs + 1, task.loops), available):
             pairs += 1
@@ -121,6 +128,8 @@ def sweep(backend: Bounded, task: program.Program, graph: Graph, batch: Batch) -
     # Giving the batch this array asks the back end to report the cofactors.
     batch.cofactors = np.zeros((len(batch), 2 * task.pairs + 1), dtype=complex)
     backend.execute(task, graph, batch)
+    # LAST_ROW_ERROR is the error's share of the terms, and ACCURACY is 10⁻⁷. The negation also
+    # catches an error that is NaN.
     with np.errstate(all="ignore"):
         errors = LAST_ROW_ERROR * np.linalg.norm(_last_rows(graph, batch) * batch.cofactors, axis=1)
     batch.amplitudes[~(errors < ACCURACY * np.abs(batch.amplitudes))] = np.nan
@@ -143,7 +152,10 @@ def _last_rows(graph: Graph, batch: Batch) -> Array:
 class Swept(Rounded):
     """The sweep, which takes any graph.
 
-    `Rounded` in `checked.py` states the methods' contracts.
+    `Rounded` in `checked.py` is the base of algorithms whose value is checked for lost digits. It
+    keeps the `graph`, and caches `compute(graph)` as `first`. Unless that `is_plainly_accurate`, it
+    computes a slightly perturbed graph too, and compares the two. It trusts a zero only if the
+    graph `has_no_matching`.
 
     The graph is a `Repeated`, whose kind i has counts[i] copies. `_kinds` lists the kinds from the
     commonest to the rarest, and `_copies` their copies in that order.
@@ -170,6 +182,7 @@ class Swept(Rounded):
 
     @property
     def work(self) -> float:
+        """The work of one evaluation, which is infinite for a graph beyond the limit."""
         return self._task.work if self.graph.size <= MAX_SIZE else math.inf
 
     def _backend(self) -> Bounded:
@@ -184,6 +197,10 @@ class Swept(Rounded):
         return self._chosen
 
     def compute(self, graph: Repeated) -> Scaled:
+        """Return the hafnian of `self.graph`, or of a perturbed copy, as mantissa·2^exponent.
+
+        It is NaN if the sweep itself can tell that it has failed.
+        """
         backend, (edges, batch) = self._backend(), self._batch(graph)
         if self._is_checked:
             sweep(backend, self._task, edges, batch)
@@ -192,6 +209,8 @@ class Swept(Rounded):
                 return Scaled(complex(math.nan), 0)
         else:
             backend.execute(self._task, edges, batch)
+        # This divides the amplitude in place by the product of the scales. That product could
+        # overflow, so its powers of two go into `exponents`.
         divide_out(batch.amplitudes, batch.scales, exponents := np.empty(1, dtype=np.int64))
         return Scaled(batch.amplitudes.item(), exponents.item())
 
@@ -202,10 +221,12 @@ class Swept(Rounded):
             # The added vertex has no edges and a loop of 1, so it leaves a loop hafnian as it is.
             edges, loops = padded(edges), np.append(loops, 1)
         vertices = self._kinds.repeat(self._copies)[None]
+        # A `placed` batch has all its vertices given, so the back end draws none.
         return Graph(edges), Batch.placed(vertices, loops[None] if self.graph.has_loops else None)
 
     def has_no_matching(self) -> bool:
         """Count the terms by a sweep of zeros and ones, which needs none of `compute`'s checks."""
+        # The `pattern` is the graph with 1 in the place of every weight that is not zero.
         edges, batch = self._batch(self.graph.pattern())
         self._backend().execute(self._task, edges, batch)
         return bool(batch.amplitudes[0] == 0)
@@ -215,10 +236,14 @@ class Swept(Rounded):
 
         A value in single precision promises no digits, and is accepted as it is.
         """
+        # A value is usable if it is finite and not zero.
         if not self.first.is_usable or not self._is_checked:
             return not self._is_checked
         # The error is about ROUNDING times the size of the partial sums, which `sizes.py`
         # estimates. This is the logarithm of the largest size that keeps it within the accepted
         # share.
+        # ROUNDING is 10⁻¹⁵, `log_size` is ln |value|, and `accuracy` is the relative error that the
+        # graph's hafnian may have. A graph `has_no_signs` if all its weights are real and not
+        # negative.
         allowed = self.first.log_size + math.log(self.graph.accuracy / ROUNDING)
         return log_hafnian_size(self.graph) <= allowed or self.graph.has_no_signs()

@@ -1,6 +1,10 @@
 """The public `Detector`, what the package derives from it, and the options that state it.
 
 A count is the number of photons that reach a detector. A reading is what the detector reports.
+
+In messages, `named` spells an argument as the user does, such as max_count in Python and
+--max-count on the command line. `setting` does the same for an argument with its value. The
+functions of `checks` return a value in its standard form, or raise an error that names it.
 """
 
 from dataclasses import dataclass, replace
@@ -48,6 +52,7 @@ class Detector:
 
     def __post_init__(self) -> None:
         # Each field is replaced by its checked value. `vars` gets round the frozen class's guard.
+        # An option's `checked` applies the check that it is given in `_FIELDS` below.
         vars(self).update({each.name: each.checked(getattr(self, each.name)) for each in _FIELDS})
 
 
@@ -81,6 +86,7 @@ class Readout:
                 f"detectors, but has {len(self.dark)}"
             )
         means = np.broadcast_to(self.dark, detectors)
+        # Dark counts have the same limit as a state's mean number of photons.
         if means.sum() > checks.MAX_MEAN_PHOTONS:
             raise CapacityError(
                 f"{named('dark_counts')} adds up to over {checks.MAX_MEAN_PHOTONS:.0e}, which is "
@@ -96,6 +102,7 @@ class Readout:
 
     def checked(self, name: str, value: Any, modes: int) -> Array:
         """Return a user's patterns as an array … × modes, if they are possible readings."""
+        # This accepts whole numbers from 0 to 2³¹ − 1, also as floats or bools.
         array = checks.whole_numbers(name, value)
         if array.ndim == 0 or array.shape[-1] != modes:
             raise ValueError(
@@ -121,6 +128,7 @@ def _check_limit(name: str, value: Any) -> int | None:
 
 def _check_dark(name: str, value: Any) -> float | tuple[float, ...]:
     """Return the mean dark counts as one float or a tuple, which keeps a `Detector` hashable."""
+    # This gives an array of finite floats, of any shape.
     means = checks.finite(name, value, real=True)
     if means.ndim > 1 or not means.size or means.min() < 0:
         raise ValueError(
@@ -167,6 +175,9 @@ def _split(detector: Detector) -> dict[str, Any]:
 # An `Option` declares a name, a help text, a default and a check (see `_core/option.py`). In
 # Python, `detector` is the single option DETECTOR. The command line and a run's record cannot hold
 # an object, so they have its parts: _KIND, and _FIELDS for the fields of `Detector`.
+# The `Composition` lists those parts, with the functions that convert to the object and back.
+# `metavar` stands for the value in the command line's help, where it is a number or a file of
+# numbers.
 _KIND = Option("detector", "pnr counts photons, and threshold only clicks", "pnr", choices=_NAMES)
 _FIELDS = (
     Option(

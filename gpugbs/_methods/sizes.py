@@ -62,7 +62,11 @@ class Stage(ABC):
         return work
 
     def listing_work(self, size: int) -> float:
-        """Return the work of listing patterns, which only the first shot of a size needs."""
+        """Return the work of listing patterns, which only the first shot of a size needs.
+
+        Some methods, such as brute force, list the chances of all patterns with one total, and draw
+        every shot of that size from the list. The others have no such work.
+        """
         return 0.0
 
     @abstractmethod
@@ -74,7 +78,11 @@ class Stage(ABC):
         """Return the bytes that one attempt of this size needs."""
 
     def objection(self, backend: Bounded, size: int, room: int) -> str:
-        """Say why this size cannot be drawn in `room` bytes, or return "" if it can."""
+        """Say why this size cannot be drawn in `room` bytes, or return "" if it can.
+
+        By default the back end compares the footprint with the room, and its clause reads like "cpu
+        has … free".
+        """
         return backend.objection(self.footprint(backend, size), room)
 
     def most_that_fit(self, backend: Bounded) -> int:
@@ -107,6 +115,7 @@ class Sizes:
     unit = "photons"  # what a size counts
     stages: Sequence[Stage] = ()
     tasks: Sequence[Task] = ()  # what a back end is asked to do at any size
+    # An *amplifier* is the part of a mixed state's light that needs no hafnian.
     has_amplifiers = False  # if so, a shot has photons that are in no stage
     can_cap = False  # whether `max_photons` or `max_clicks`, by the unit, limits the sizes
     # These are the total numbers of clicks that the conditions allow, as indices into `totals`.
@@ -115,8 +124,9 @@ class Sizes:
     # The planner cuts a run into *spans* of shots, and joins those into batches. If this is not 0,
     # it is the length of a span, so batches are multiples of so many shots.
     span_rows = 0
-    # A method may make a rare condition more likely, as `chain` does with a herald. These are the
-    # classes of such conditions, and the mean number of attempts that meeting them then takes.
+    # A method may make a rare condition more likely. The method `chain` does so with a *herald*,
+    # which demands given readings in some modes. These are the classes of such conditions, and the
+    # mean number of attempts that meeting them then takes.
     eased: tuple[type, ...] = ()
     eased_attempts = 1.0
 
@@ -135,7 +145,10 @@ class Sizes:
 
     @cached_property
     def totals(self) -> Array | None:
-        """A model of the distribution of the total clicks, if the sizes are counted in those."""
+        """A model of the distribution of the total clicks, if the sizes are counted in those.
+
+        Its entry n is the chance of n clicks in a whole attempt.
+        """
         return None
 
     @cached_property
@@ -165,7 +178,8 @@ class Sizes:
     def timed_rows(self, backend: Bounded) -> int:
         """Return the fewest attempts whose time on this back end shows that of a long run.
 
-        A dry run times so many. The default of an eighth of a batch is chosen to keep that short.
+        A dry run, which only forecasts a run's time, times so many. The default of an eighth of a
+        batch is chosen to keep that short.
         """
         return self.batch_rows(backend) // 8
 

@@ -16,5 +16,7 @@ Every decision rests on modelled work, and none on a clock. A busy machine there
 the runs that an idle one does.
 
 A *shot* is one sample. *Work* is a model of time, counted in complex multiply-adds, and a shot's
-*size* is the number of photons or clicks in its hafnians.
+*size* is the number of photons or clicks in its hafnians. A *run* is all the shots that one call
+asks for, and a *method* is an algorithm that draws them. A *condition*, such as a given total of
+photons, rejects the shots that do not meet it, which are then tried again.
 """

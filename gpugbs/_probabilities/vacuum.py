@@ -7,6 +7,10 @@ share a detector (see `_states/routing.py`).
 
 A mode is *dark* if it holds no photon. X is the covariance above the vacuum's, and d is half the
 mean. A *group* is a set of modes or detectors that is independent of all others.
+
+`Moments` holds X as `excess`, d as `centre`, and each mode's ⟨a⟩ as `amplitude`. Its `reduced`
+keeps only the given modes, and `log_dark_chances` has ln P(dark) for each mode alone. A state's
+`routing` is None unless it is routed, and its `largest_group` is a number of modes.
 """
 
 from functools import lru_cache, reduce
@@ -83,6 +87,8 @@ def has_exact_click_numbers(state: State) -> bool:
         return can_be_listed(state)
     # A group has 2^size sets, with about half of its detectors in each. `layout.work` estimates the
     # time for the chance that one set of so many detectors is dark.
+    # It counts in complex multiply-adds, and `Functional.dark(1)` tells it that the quantity wanted
+    # of each detector is its being dark.
     dark, sizes = Functional.dark(1), [len(group) for group in state.detector_groups]
     work = sum(2.0**size * state.layout.work(dark, size // 2 + 1) for size in sizes)
     return max(sizes) <= MAX_LISTED_MODES and work <= _MOST_ROUTED_WORK
@@ -95,6 +101,8 @@ def _routed_click_table(state: State) -> Array:
     "free" as in `dark_table`.
     """
     # The function is ⟨∏ zᵢ^nᵢ⟩, and the points are given as 1 − z, each with the factor 1.
+    # So z = 0 is dark and z = 1 is free. `grid` evaluates the function at every combination of the
+    # points, with an axis for each detector.
     points = Functional(np.array([1.0, 0.0]), np.ones((state.detectors, 2)))
     return _from_dark_chances(state.generating.grid(points), state.detectors)
 
@@ -109,6 +117,7 @@ def _from_dark_chances(table: Array, modes: int) -> Array:
     return table.ravel().clip(0)
 
 
+# The decorator keeps BLAS to one thread if the state's matrices are of middling size.
 @blas_threads_by_state
 def click_numbers(state: State) -> Array:
     """Return the distribution of the number of clicks, for a state that `has_exact_click_numbers`.
@@ -118,6 +127,7 @@ def click_numbers(state: State) -> Array:
     if state.routing is None:
         tables = click_tables(state.moments)
     else:
+        # `at_detectors` gives the state of the light that reaches one group of detectors.
         tables = [_routed_click_table(state.at_detectors(each)) for each in state.detector_groups]
     # An entry's number of clicks is the number of bits in its index. The clicks of independent
     # groups add up, so their distributions are convolved.

@@ -4,8 +4,9 @@ With the excess X and the centre d of the light that reaches the detector, that 
 D = exp(−dᵀ·(I + X)⁻¹·d)/√det(I + X). Subtracting it from 1 would leave an absolute error of 10⁻¹⁶,
 so this module computes log D.
 
-X and d are defined in `moments.py`. One detector may receive light from several *internal* modes,
-which it cannot tell apart, as `routing.py` describes.
+A detector is *dark* if it gets no photon. X = (cov − I)/2 is the covariance of the quadratures
+above the vacuum's, and d is half their mean, with ħ = 2 (see `moments.py`). One detector may
+receive light from several *internal* modes, which it cannot tell apart, as `routing.py` describes.
 """
 
 import numpy as np
@@ -21,6 +22,8 @@ def log_dark_chance(moments: Moments, shares: Array) -> float:
     the eigenvectors of X, whose eigenvalues are ν, log D is −Σ ln(1 + ν)/2 − Σ d²/(1 + ν).
     """
     reaching = np.flatnonzero(shares)
+    # `reduced` keeps only these modes, and `attenuated` leaves each its share of its light.
+    # `principal_axes` has the eigenvalues of X, and its eigenvectors as columns.
     light = moments.reduced(reaching).attenuated(shares[reaching])
     values, axes = light.principal_axes
     # The eigenvalues of dim squeezed light nearly cancel, so their sum is taken from the photons.

@@ -1,4 +1,11 @@
-"""The state of a graph, exp(c·a†·A·a†/2)|0⟩, with its strength c and any loss."""
+"""The state of a graph, exp(c·a†·A·a†/2)|0⟩, with its strength c and any loss.
+
+A is the adjacency matrix, and the argument `scale` is c itself. A `State` wraps one description of
+the light, which here is a `Mixture` without loss and an `Optics` with it.
+`Mixture.pure(B, amplitudes)` is the state exp(a†·B·a†/2)|0⟩ displaced to those ⟨a⟩. Its `takagi` is
+(λ, U) with B = U·diag(λ)·Uᵀ, and its `loops` are the linear term of the exponent. In messages,
+`named` spells an argument as the user does, in Python or on the command line.
+"""
 
 import numpy as np
 
@@ -25,6 +32,7 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
         raise ValueError(f"{' and '.join(list(given)[:2])} both set the strength; give one")
     name, value = next(iter(given.items()), ("mean_photons", 1.0))
     mixture = _pure(matrix, name, checks.positive(name, value, or_zero=True))
+    # `unstated` names the argument that the user has left out.
     if (kept == 1).all():
         return State(mixture, unstated=None if given else "mean_photons")
     if not given:
@@ -36,6 +44,7 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
     # interferometer U, whose rows then take the loss. `Optics` has ⟨aa⟩ = −sinh r·cosh r, hence the
     # minus sign. The `loops` are all 0, and serve as the displacement. `LossyGraph` keeps the
     # matrix itself, from which probabilities follow more accurately.
+    # `Optics.of` takes the transfer matrix, each input's squeezing and the displacement.
     values, unitary = mixture.takagi
     optics = Optics.of(np.sqrt(kept)[:, None] * unitary, -np.arctanh(values), mixture.loops)
     return State(optics, made_from=LossyGraph(mixture, kept))
@@ -58,6 +67,8 @@ def _pure(matrix: Array, name: str, value: float) -> Mixture:
     # `shape` need not be normalisable, since only its tilted forms are used. `totals.q` holds ±λ
     # for its singular values λ. A state exists while tilt·λ < 1, and a scale must keep a chosen
     # margin of 10⁻¹² from that pole.
+    # `totals` describes the total photon number at any tilt. Its `mean` gives the mean at a tilt,
+    # and `tilt_for` is the inverse of that. `tilted` takes a tilt for each mode.
     totals = shape.totals()
     if name != "scale":
         tilt = totals.tilt_for(
@@ -88,9 +99,11 @@ def _photons_for_clicks(shape: Mixture, clicks: float) -> float:
         """
         scaled = totals.tilt_for(np.exp(log_photons)) * values
         gains = scaled / (1 - scaled**2)
+        # `SingleModes` takes ⟨a†a⟩, ⟨aa⟩ and the displacement of each mode alone.
         each = SingleModes(shares @ (scaled * gains), squares @ gains, shape.loops)
         return float(each.click_probabilities().sum()) - clicks
 
+    # The search ends at the largest mean number of photons that any state may have.
     brightest = np.log(checks.MAX_MEAN_PHOTONS)
     if (margin := surplus(brightest)) <= 0:
         raise ValueError(

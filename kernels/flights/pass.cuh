@@ -24,6 +24,12 @@
 //
 // One warp computes a tile. Its lane 4g + t holds a `Share` (product.cuh), which is the cofactors
 // of one vertex t in two inner subsets that g names.
+//
+// Haf is the hafnian of the edges among some vertices, and a vertex's "partner" is the other one of
+// its pair. A "shot" is one sample or one matrix. Loops take a second "stage" in each tile, since
+// one with ⋆ in the place of u must come first. From common.cuh come WARP, which is 32, `lane()`, a
+// thread's place in its warp, and `cplx`, the complex type of the job's precision. `in_global`
+// returns its pointer, and tells the compiler that it leads to global memory.
 
 // pairing.cuh splits single pairs off larger classes until there are at least two, if it can.
 constexpr int LEAST_INNER = 2, MOST_INNER = 4;
@@ -40,10 +46,14 @@ struct Pass {
     // The `Factors`, as [row class][column class][row vertex][part][column vertex]. Here the inner
     // classes always take the first four places, and the last class has the vertices u and ⋆. The
     // row of a vertex holds the edges of its partner.
+    // A `Factors` is one chunk with the two real numbers by which an edge acts on a cofactor. They
+    // are (re, −im) for part 0, which gives the real part of the product, and (im, re) for part 1,
+    // which gives the imaginary part.
     uint4* weights;
     uint4* table;  // [index][plane][g]
     uint4* cells;  // [cell][stage][plane][vertex][g]: first the rings, and then the two layers
-    cplx* cofactors;  // the result, in the order of `Columns`
+    // The result, in the order of `Columns`: u and ⋆, and then the two vertices of each class.
+    cplx* cofactors;
     int* ways;  // [c][s]: how many subsets of the classes below c hold s pairs
     int ways_pitch;
     int inner, last;  // the number of inner classes, and the last outer class's own number
@@ -60,6 +70,8 @@ struct Pass {
     // A slow class's digit in this pass, and its cell in the first tile. Such a cell has one
     // reader, whose index is `stride` above its writer's. So a ring of that length holds the
     // class's cells.
+    // A "ring" is a range of cells that is used round and round, and a tile's cell in it is its
+    // index modulo that length.
     int slow_digit[WARP], ring[WARP];
 };
 
@@ -89,7 +101,7 @@ __device__ inline int sum_up_to_lane(int value) {
 
 // One tile's digits, spread over a warp: lane c stands for outer class c.
 struct TileDigits {
-    int own;
+    int own;  // this class's digit
     int below;  // the sum of the lower classes' digits, if this class is fast
 
     // Find the tile with this rank in this layer, from the highest fast class down. `left` is the
@@ -109,6 +121,8 @@ struct TileDigits {
     __device__ void next(const Pass& pass) {
         const int count = pass.count[lane()];
         // `taker` is that class, and `rest` is the pairs that stay below it.
+        // The ballot has a bit for each lane that could take one, and `__ffs` finds the lowest,
+        // counting from 1.
         const int taker = __ffs(__ballot_sync(ALL_LANES, own < count && below > 0)) - 1;
         const int rest = __shfl_sync(ALL_LANES, below, taker) - 1;
         if (lane() == taker) ++own, below = rest;

@@ -1,9 +1,14 @@
-// The method `marginal`, which draws a shot's photons one by one from the paper's Theorem 1
-// (`_backends/tasks/marginals.py`), and keeps a table of hafnians from one photon to the next.
+// The method `marginal`, which draws a shot's photons one by one from their marginals, and keeps a
+// table of hafnians from one photon to the next. A "shot" is one sample, with n photons from equal
+// squeezers behind an interferometer U, and W = U·Uᵀ. By Theorem 1 of arXiv:1908.10070, the chance
+// of the modes X of the first photons is proportional to
+// Σ G(|A|)·Per(S_AB)·Haf(X ∖ A)·conj Haf(X ∖ B), over subsets A and B of equal size. The factors G
+// are binomial coefficients (`_backends/tasks/marginals.py`).
 //
 // Let X_k = (x₁ … x_k) be the photons so far. The table holds H_k[A] = Haf(X_k ∖ A) for subsets A,
-// listed by size and then by rank (subsets.cuh). With g(A) = Σ_B Per(S_AB) and the theorem's
-// factors G for k + 1 photons, a candidate l for the next photon's mode has the weight
+// listed by size and then by "rank", which is the place among those of one size in the order of
+// their bit masks. With g(A) = Σ_B Per(S_AB) and the theorem's factors G for k + 1 photons, a
+// candidate l for the next photon's mode has the weight
 //
 //     Σ_ij W[l, xᵢ]·form[i, j]·conj W[l, x_j]  +  C  +  Σ_{i: xᵢ = l} (C + eᵢ)
 //
@@ -27,12 +32,23 @@
 // unless the shot has failed. `Prefixes` (subsets.cuh) has W and k. A "quad" is four complex
 // numbers, which move in "chunks" of 16 bytes (common/quads.cuh). `Bits` is the integer type of
 // masks and ranks.
+//
+// In `Prefixes`, `w` is W as modes × modes, and `binomials` has C(n, k) in rows of BINOMIAL_PITCH
+// entries. The kernels multiply W by `edge_scale` to keep the hafnians in range, and G makes up for
+// that. `shots.scales` has the scale for each photon of each shot.
+//
+// From common.cuh come `real` and `cplx` in the job's precision, the 64-bit `mask`, `squared(z)`
+// for |z|², and `add_product(sum, a, b)`, which adds a·b to the sum. A grid may be cut into several
+// launches, so `block_index` adds the launch's `first_block` to the block's index. `lane()` is a
+// thread's place in its warp, and `warp()` is the warp's place in the block.
 #include "common/common.cuh"
 #include "common/quads.cuh"
 #include "common/shots.cuh"
 #include "marginal/subsets.cuh"
 
-// Every shot's table H_k. `starts` and `roots` have a row of n + 3 entries for each k.
+// Every shot's table H_k. `starts` and `roots` have a row for each k, with an entry for each size
+// from 0 to `shots.n` + 2. A size that cannot occur takes no room, so it starts where the next
+// does.
 struct Tables {
     const cplx* tables;  // shots × table_size
     const long long* starts;  // [k][size]: the index in H_k of the first subset of that size
@@ -62,6 +78,10 @@ __device__ inline int sums_size(const Sums& sums, int k) { return 16 * sums.squa
 // sizes `size`, size + 2 ….
 // The loop takes off the C(k, size) subsets of each size that lies wholly before the index. That
 // leaves the subset's rank in `rest`, and its size in `left`.
+//
+// A walk finds the members of a subset A from its rank. `lacks(j, grown)` must be called for j from
+// k − 1 downwards. It says whether j is outside A, and if so `grown` is the rank of A + j.
+// `all_members(k)` instead makes the whole walk, and returns A as a mask. `choose` is C(n, k).
 template <class Bits>
 __device__ inline Unranking<Bits> find(Bits index, int size, const Prefixes& known) {
     Unranking<Bits> walk{known.binomials, index, size};
@@ -94,6 +114,8 @@ template <class Bits> struct Summing {
     // the sᵢ photons in mode i. Each member of A contributes the number of photons in its mode that
     // the members before it have left, so sᵢ, then sᵢ − 1, and so on. That is 1 for a photon that
     // is alone, so only the colliding ones are visited.
+    // `size_of` counts a mask's members, and `lowest` gives its first. `subset ^ rest` is the
+    // members that come before that one, or that do not collide.
     __device__ real root_weight(Bits subset, int size) const {
         real root = roots[size];
         for (Bits rest = subset & colliding; rest; rest &= rest - 1)
@@ -128,6 +150,7 @@ template <class Bits> struct Summing {
 #pragma unroll
             for (int at = 0; at < 4; ++at) values.of[at] = values.of[at] * root;
             Chunk* to = quad_of(slot, quad);
+            // `store` and `load` take a quad as QUAD_CHUNKS chunks that are `step()` bytes apart.
             store(to, values, step());
         }
     }
@@ -196,6 +219,7 @@ template <class Bits> struct Summing {
 
 // Compute one part of one shot's sums. Shared memory has 512 bytes for `same`, 512 for `roots`, and
 // then the staged subsets.
+// Each 512 is room for 64 entries of 8 bytes, as a mask has 64 bits.
 template <class Bits>
 __device__ inline void sum_part(
     const Shots& shots, const Prefixes& known, const Tables& old, const Sums& sums, long long block,
@@ -292,6 +316,9 @@ extern "C" __global__ void __launch_bounds__(256, 2) marginal_draw(
     }
     __syncthreads();
     if (warp() > 0) return;
+    // `draw_from` draws a mode in proportion to its weight, enters it as photon k, and returns that
+    // weight. It marks the shot as failed if the weights are not usable, or if the photon makes a
+    // collision that is forbidden.
     const real chosen = draw_from(weights, shots, shot, k);
     double* scale = shots.scales + shot * shots.n + k;
     // Choose the next photon's scale so that the drawn weight counts as 1.

@@ -14,13 +14,23 @@
 //
 // D(δ) is the displacement operator, and θᵢ is the part of θ at level i, a vector over the states
 // β. The constants in capitals that are not declared here are those of `_backends/tasks/mps.py`.
+//
+// A "shot" is one sample. A "bond" joins neighbouring sites, and its Fock states are those of some
+// auxiliary modes. The parity of a state or a column is that of its number of photons.
+//
+// From common.cuh come `real` and `cplx` in the job's precision, `cdouble` in double precision, and
+// `narrow`, which turns a `cdouble` into a `cplx`. `squared(z)` is |z|², `magnitude(z)` is
+// |re| + |im|, and `add_product(sum, a, b)` adds a·b to the sum. `lane()` is a thread's place in
+// its warp of WARP threads, and `warp_sum` gives every lane the sum over all. A grid may be cut
+// into several launches, so `thread_index` counts from the launch's `first_block` to give a
+// thread's index in the whole grid.
 #include "common/common.cuh"
 
 constexpr double PI = 3.141592653589793;
 
 // The tables that make a tensor. The first four are the `Slots` of `_backends/tasks/mps.py`, which
-// list the occupied modes of each row. The next six are its `Columns`, and `across` is that of the
-// `Site`.
+// list the occupied modes of each row. The next six are its `Columns`, and `across` is that of its
+// `Site`, which is not the struct of that name below.
 //
 // Row α has a "slot" for each mode l that it occupies, from first_slot[α] to before
 // first_slot[α + 1]. The slot's entries in the next three arrays are l, the row α − e_l with one
@@ -31,6 +41,8 @@ constexpr double PI = 3.141592653589793;
 // `pivots` names, and its scale is 1/√(its photons in that mode). `elders` and `factors` are
 // columns × slots, with the columns that have one photon fewer than the parent, and the coefficient
 // of each. `across` has rows of `across_pitch` entries.
+// The columns' slots are only places in those two arrays, `slots` for each column, and have nothing
+// to do with the rows' slots.
 struct Recurrence {
     const int* first_slot;
     const int* slot_modes;
@@ -113,6 +125,7 @@ struct Site {
 // diagonal that starts tiny and then grows does not underflow.
 // The entry is exp(−|δ|²/2)·δⁿ/√n! for n photons. Its size is found through its logarithm, since
 // the three factors could each leave the range of a double.
+// HEADROOM is 650, which is safe since no entry of D exceeds 1 and a double reaches e⁷⁰⁹.
 __device__ inline cdouble edge(cdouble delta, int photons) {
     const double x = squared(delta);
     double log_size = HEADROOM - x / 2;
@@ -156,7 +169,7 @@ struct PanelRow {
     //
     // Column 0 and row 0 come from `edge`, since ⟨0|D(δ)|i⟩ = ⟨i|D(−conj δ)|0⟩. The rows in `d`
     // carry the factor e^HEADROOM. `narrow_row` gets row s without it, and with 0 for an entry
-    // whose squared size is NEGLIGIBLE.
+    // whose squared size is at most NEGLIGIBLE, which is 10⁻³⁶.
     __device__ void next_row(cdouble delta, int s, int first) const {
         for (int i = lane(); i < site.levels; i += WARP) {
             cdouble value = {0, 0};

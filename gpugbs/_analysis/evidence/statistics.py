@@ -1,12 +1,16 @@
 """The public `Statistics`, which holds the moments and the histogram that papers publish.
 
 The class refuses numbers that no readings could give. `require_readable` adds what the detectors
-rule out, and `order.py` what only the state can show.
+rule out, and `order.py` what only the state can show: that the modes are in another order.
 
 A *reading* nᵢ is the whole number that detector i reports in one shot, and the *total* is the sum
 of a shot's readings. Every test here allows for rounding, and most for noise. Those allowances are
 chosen generously, since a wrong refusal would keep real data from being judged at all. A test that
 involves a product and two means allows three times `_ROUNDING`, once for each.
+
+In messages, `named` spells an argument as the user does, in Python or on the command line.
+`checks.numeric` makes an array of any numbers, and `checks.finite` with `real` one of finite
+floats. Both raise an error that names the argument if they cannot.
 """
 
 from typing import Any
@@ -129,6 +133,7 @@ def _checked_shots(value: Any) -> int:
             f"{named('shots')} must be the number of shots, a whole number of at least 2, "
             f"not {value!r:.60}"
         )
+    # This refuses a number beyond the package's limit on shots.
     return checks.shots(int(number.item()))
 
 
@@ -231,6 +236,8 @@ def _require_possible_products(shots: int, means: Array, products: Array) -> Non
         # Whole numbers have the least mean square if they are all the two nearest to their mean.
         # Their variance is then f·(1 − f), where f is the fractional part of the mean.
         least = means**2 + means % 1 * (1 - means % 1)
+        # The absolute allowance is a chosen tenth of the usual one, which keeps the test useful for
+        # dim modes, whose mean squares are about as small as their means.
         is_too_small = np.diag(squares < (1 - 3 * _ROUNDING) * least - _ROUNDING / 10)
         _refuse_pairs(is_too_small, products, "which is below any mean square with that mean")
         _require_covariance(covariance, products, shots)

@@ -31,6 +31,7 @@ from gpugbs._states.sources import Setup
 from gpugbs._states.state import State
 
 # These kinds of parameter have a value for each source, and for each detector.
+# The other kinds, "thermalisation" and "indistinguishability", have one value for all sources.
 OF_SOURCES = ("squeezing", "phases")
 OF_DETECTORS = ("transmission", "dark_counts")
 _ENTRIES_AT_ONCE = 1 << 16  # in an array of a chunk of pairs, so that it stays in cache
@@ -65,6 +66,7 @@ class Reading(NamedTuple):
         """
         detectors, pixels = state.detectors, readout.pixels
         dark = readout.dark_counts(detectors)
+        # This is the mean count at each detector, before any pixels or clipping.
         means = state.detected_means() + dark
 
         def functional(losses: Array, weights: Array) -> Functional:
@@ -131,6 +133,10 @@ class Model:
     def __init__(
         self, setups: Sequence[Setup], dark: Array, reading: Reading, vary: Collection[str] = ()
     ) -> None:
+        # A `Light` holds one set-up in the form from which `Tilted` finds F. A partly
+        # distinguishable source has a share of its light in an *own mode*, which interferes with
+        # nothing. `resolves_own` keeps those modes even if they are empty, as the derivative needs
+        # them, and `has_own` says whether they are kept.
         self.lights = [Light(each, resolves_own="indistinguishability" in vary) for each in setups]
         self.dark, self.reading, self.vary = dark, reading, vary
         # A mean is given as a pair of a detector with itself, whose second loss is 0.
@@ -173,6 +179,8 @@ class Model:
     def nanoseconds_for_a_pair(self) -> float:
         """Estimate the time of one pair's derivatives, and of its share of the normal equations.
 
+        The normal equations are those of the least-squares fit, which takes the derivatives.
+
         The constants are empirical weights in nanoseconds. Each pair of losses takes 300 for each
         set-up, and 100 more for each quadrature (x or p) of a partly distinguishable squeezer
         (`has_own`). Complex losses take 1.5 times as long. The last two terms are for each
@@ -206,6 +214,7 @@ class Model:
         # `shifted` holds m + s, and `others` holds it for each pair in the order (j, i).
         shifted = means + functional.weights.sum(axis=1).real
         for start in range(0, len(pairs), _PAIRS_IN_A_BLOCK):
+            # This raises a CancelledError if nobody waits for the result any more, as after Ctrl-C.
             stop_if_abandoned()
             block = pairs[start : start + _PAIRS_IN_A_BLOCK]
             sums, found = self._sums(functional, functional, block, vary)
@@ -264,6 +273,8 @@ def _derivatives(tilted: list[Tilted], terms: Array, vary: Collection[str]) -> D
     ln F. Each set-up has its own sources, whose columns are put side by side. The other parameters
     are shared, so their derivatives add up.
     """
+    # Each part has the derivatives of Σ terms·ln F for one set-up, by the kind of parameter and
+    # with a row for each pair.
     parts = [each.derivatives(terms) for each in tilted]
     found = {"dark_counts": -(terms @ tilted[0].losses).real}
     for name in parts[0].keys() & set(vary):

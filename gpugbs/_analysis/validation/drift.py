@@ -13,6 +13,12 @@ have 32 to 10⁵ shots, was 3.6σ.
 
 A *row* is one shot, and its *total* is the sum of its detectors' readings. The `Trial` holds the
 shots and what the state predicts for them (`trial.py`).
+
+A measure has its `values`, a `name` for the report, and `expected()`, which is its mean under the
+state. Three functions of `statistics` are used. `permutation_sigma(a, b)` says by how many σ the
+two sets of values differ, judged against random divisions of them all. `largest_sigma(scores, c)`
+reduces the best score for having been the best of c tries, by Šidák's correction. `compressed`
+centres and scales values, and draws outliers inwards by an arcsinh.
 """
 
 from typing import NamedTuple
@@ -52,10 +58,13 @@ def find_drift(trial: Trial) -> Stability | None:
         return Stability(sigma)
     # The search moved in blocks, so the ends are then found to the row. Outliers are drawn inwards
     # for that, so that no single shot attracts an end.
+    # `refined` moves the ends to where the stretch's mean differs most from the rest.
     start, stop = refined(statistics.compressed(measure.values), stretch.start, stretch.stop)
     start, stop = _drifted_side(measure, start, stop)
     # Such a measure has values for the rows 1, 3, 5 … alone, so its place p stands for the rows 2p
     # and 2p + 1.
+    # It is a combination that was fitted to the even rows, which would seem to have drifted if they
+    # tested it too.
     if measure.is_of_odd_rows:
         start, stop = 2 * start, len(trial.shots) if stop == len(measure.values) else 2 * stop
     return Stability(sigma, (start, stop), measure.name)
@@ -75,11 +84,14 @@ def _tested(measure: Measure) -> tuple[float, Measure, Stretch]:
 
 def _strongest_stretch(values: Array) -> Stretch:
     """Search one quantity for its most unusual stretch, with its outliers drawn inwards."""
+    # `edges` has the first row of each of some nearly equal blocks, and then the number of rows.
     values, edges = statistics.compressed(values), block_edges(len(values), _MOST_BLOCKS)
     squares = values**2
     moments = np.array([values.sum(), squares.sum(), np.einsum("s,s", squares, values)])
     # `strongest_column` takes a table of sums, blocks × quantities, and the means of the first
     # three powers. Here the table has one column.
+    # It returns the column and the stretch that stand out most. The third power keeps one rare
+    # event in a short stretch from outranking a real drift.
     sums = np.add.reduceat(values, edges[:-1])
     return strongest_column(sums[:, None], edges, moments[:, None] / len(values))[1]
 

@@ -7,6 +7,12 @@ of shots. B is the state's pairing matrix, and γ is its linear term.
 
 `tasks/cavity_blocks.py` has the sequence of products, and `cavity_block_steps.py` the kernels. The
 functions `footprint` and `execute` follow `Backend` in `tasks/task.py`.
+
+The modes before a block are its *background*. A mode's *field* G is the linear term that it sees,
+given the other modes. Its *self-edge* is the quadratic term, of which the *echo* Λ is the part that
+comes back through the others. To *answer* is to find from those the mode's *message* (y, x),
+through which its photons act on the other modes' fields and edges. ȳ (`answered`) is the y that the
+others have so far responded to, and a mode's *change* is y − z.
 """
 
 from functools import partial
@@ -36,6 +42,8 @@ def footprint(cpu: CpuBackend, task: CavityBlocks) -> int:
     # count. The 15 and the 4 for each squeezed input allow for temporaries too. The `news` and
     # `couplings` of `Panel` take 7 for each mode of a block, and 40 is a rough allowance for the
     # focus.
+    # `task.normals` is a shot's number of normal random numbers, `task.pairs` that of the pairs of
+    # modes in a block, and `task.panel` that of the shots in a panel.
     each = 15 * task.modes + 4 * task.inputs + task.normals + task.pairs + 7 * task.block + 40
     return 8 * (task.panel * each + task.pairs * task.modes)
 
@@ -47,6 +55,8 @@ def execute(
 
     BLAS gets one thread, since its rounding would otherwise depend on their number.
     """
+    # `panels_of` deals the batch out to panels, and gives the `places` of each (see `_CpuPanel`).
+    # `cpu.room` takes the bytes that are wanted, and returns those that may be used within `limit`.
     each, filled = footprint(cpu, task), panels_of(batch, task.panel)
     threads = max(1, min(cpu.threads, cpu.room(cpu.threads * each, limit) // each))
     tables = state.squares, state.factor  # made here, so that the threads do not each make them
@@ -59,7 +69,12 @@ def execute(
 
 
 def _empty_focus(rows: int) -> steps.Focus:
-    """Allocate the focus for each of a panel's rows. `steps.Focus` explains the arrays."""
+    """Allocate the focus for each of a panel's rows.
+
+    It has room for BLOCK_FOCUS photons. `members` has their modes, `sizes` their number, and
+    `left_out` the number of the background's other photons in coupled modes. The other arrays have
+    each photon's y, its ȳ and its linear term (`loops`), and the edges between the photons.
+    """
     members, (sizes, left_out) = (
         np.empty((rows, BLOCK_FOCUS), np.int64),
         np.empty((2, rows), np.int64),
@@ -70,7 +85,17 @@ def _empty_focus(rows: int) -> steps.Focus:
 
 
 def _empty_scratch(block: int) -> steps.Scratch:
-    """Allocate the memory for one shot's block of so many modes, which `steps.Scratch` explains."""
+    """Allocate the memory for one shot's block of so many modes.
+
+    The first four arrays have each mode's field without the focus, its self-edge, what the focus
+    adds to its field, and the y that it has sent once it is drawn. `links` and `to_focus` have the
+    edges among the modes, and from them to the focus.
+
+    The rest serve to draw one mode. `edges` and `loops` are those of the focus and that mode.
+    `table` has two numbers for each subset of the focus. `conditional` holds the mode's state, as
+    COEFFICIENTS leading numbers and then a polynomial whose degree is at most BLOCK_FOCUS. `stages`
+    is scratch for applying that polynomial.
+    """
     # `size` counts the photons of the focus and the mode that is being drawn.
     size, empty = BLOCK_FOCUS + 1, partial(np.empty, dtype=complex)
     return steps.Scratch(
@@ -109,14 +134,19 @@ class _CpuPanel(Panel):
         the squares of B's entries, and the factor F of B = F·Fᵀ, which is modes × inputs.
         """
         rows, own = np.flatnonzero(places >= 0), places[places >= 0]
+        # The seed's key and the numbers of a shot and of the try at it fix its random numbers.
+        # NOISE and COUNTS name two independent sequences of those.
         identities = batch.key, batch.shots[own], batch.attempts[own]
         normals = np.zeros((len(places), task.normals), np.float32)
         normals[rows] = random.normals(*identities, random.NOISE, task.normals)
+        # This gives each shot's z and γ, and the next line turns γ into the start.
         z, start = state.outcomes(normals)
         # A mode's *start* is its field γ + B·z before any mode is counted. It lacks the mode's own
         # term, which F·Fᵀ includes.
         start += (z @ state.factor) @ state.factor.T - state.diagonal * z
 
+        # `Panel` allocates its arrays with `np.zeros`. The last argument is the type of those for
+        # which a rough precision is enough. `weighted` is rows × (BLOCK_FOCUS + 1) × modes.
         super().__init__(task, (len(places), task.modes, task.inputs), np.zeros, np.complex64)
         self.edges, (self.squares, self.factor) = state.pairing, tables
         self.transposed_factor = self.factor.T
@@ -129,6 +159,9 @@ class _CpuPanel(Panel):
         self.weighted[:, BLOCK_FOCUS] = (start.conj() - z) * steps_left
 
         # The kernels take their arrays in named tuples. The zeros are each mode's count.
+        # `Modes` has the state's arrays, and `planes` are the panel's arrays for each row and mode.
+        # `Results` has the batch's counts, and its `conditionals`, which only an audit of the
+        # method's error asks for.
         self._modes = steps.Modes(*(getattr(state, name) for name in steps.Modes._fields))
         planes = self.fields, self.echoes, self.x, self.answered, self.weighted
         self._shots = steps.Shots(rows, z, start, np.zeros(z.shape, np.int32), *planes)
@@ -145,19 +178,37 @@ class _CpuPanel(Panel):
             np.matmul(left, table.T, out=out)
 
     def answer_and_restart(self, first: int, has_diagonal: bool) -> None:
+        """Let the background answer, and set its fields to start − Λ·ȳ, and then ȳ to y.
+
+        A product then adds B·changes to the fields. If that `has_diagonal`, as F·Fᵀ does, the
+        diagonal's share is taken off here in advance.
+        """
         steps.answer_and_restart(self._modes, self._shots, first, has_diagonal)
 
     def answer_and_choose(self, first: int) -> None:
+        """Let the background answer, and choose the focus among its photons."""
         claims = np.empty(BLOCK_FOCUS)  # scratch for the ranking of the modes
         steps.answer_and_choose(self._modes, self._shots, self._focus, first, claims)
 
     def weigh_focus(self, first: int) -> None:
+        """Take the focus out of the mean fields, and find its loops and edges.
+
+        The row of `weighted` for its photon w gets B_wj·xⱼ, for each mode j of the background.
+        """
         steps.weigh_focus(self._modes, self._shots, self._focus, first)
 
     def fill_pair_table(self, first: int) -> None:
+        """Fill in B_aj·B_bj, for each pair a ≥ b of the block and each j of the background."""
         steps.fill_pair_table(self.edges[first : first + self.task.block], first, self.pair_table)
 
     def draw_block(self, first: int) -> None:
+        """Draw the block's counts, and make its modes a part of the background.
+
+        `most_surprise` limits how unlikely the mean fields may make a mode's z. `couplings` has the
+        products of `weighted` with the block's rows of B, and `responses` the edges that the
+        background adds within the block. `news` holds how the changes of this block and the last
+        differ from what the background has heard of them.
+        """
         block = steps.Block(
             first, self.task.most_surprise, self.couplings, self.responses, self.news
         )

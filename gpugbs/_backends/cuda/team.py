@@ -1,4 +1,9 @@
-"""One or more GPUs that act as one back end."""
+"""One or more GPUs that act as one back end.
+
+A *back end* is a device that carries out tasks. A `Task` says by sizes alone what is to be done for
+each *row* of a batch, which is one sample or one matrix. A `CudaBackend` does that on one GPU,
+through a `Launcher`, which holds the GPU and its compiled kernels.
+"""
 
 import itertools
 import threading
@@ -22,6 +27,7 @@ class Team:
     def __init__(self, members: list[CudaBackend]) -> None:
         self.members = members
         self.name = "cuda:" + ",".join(str(member.gpu.index) for member in members)
+        # A *self-check* is a test that a GPU must pass before it gets a kind of task.
         self.verified: set[str] = set()  # the self-checks that every member has passed
         self._busy = threading.Lock()  # callers take turns, since each plans on the free memory
 
@@ -31,13 +37,20 @@ class Team:
             return min(member.memory() for member in self.members)
 
     def matrix_bytes(self, task: Task) -> int:
+        """Return the most bytes that the matrices which all rows share take on each GPU."""
         return self.members[0].matrix_bytes(task)
 
     def footprint(self, task: Task) -> int:
+        """Return the most bytes that one row of this task needs."""
         return self.members[0].footprint(task)
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
-        """Divide the rows among the GPUs, and run their shares at the same time."""
+        """Divide the rows among the GPUs, and run their shares at the same time.
+
+        `shared` is input that is only read, and `rows` holds each row's own input and receives its
+        results. Their `part` gives what a slice of the rows needs, and for `rows` that is a view,
+        so the results land in place. `limit` is the most bytes that each GPU may use.
+        """
         # With fewer rows than GPUs, the last GPUs stay idle.
         count = min(len(self.members), len(rows))
         bounds = itertools.pairwise(len(rows) * index // count for index in range(count + 1))
@@ -50,12 +63,14 @@ class Team:
                 # One GPU needs no further thread.
                 calls[0]()
             else:
+                # `in_threads` yields the results from `count` threads, so the list waits for all.
                 list(in_threads(calls, count))
 
 
 @cache
 def open_gpus(indices: tuple[int, ...], precision: str) -> Team:
     """Return the back end for these GPUs. Later calls share it, with its compiled kernels."""
+    # This gives CuPy and the number of GPUs, or raises a `DeviceError` if there is none.
     cupy, count = discovery.import_cupy()
     if max(indices) >= count:
         raise DeviceError(f"cuda:{max(indices)} does not exist; the GPUs are 0 … {count - 1}")

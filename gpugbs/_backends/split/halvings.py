@@ -7,6 +7,14 @@ halvings the result is a sum of PHASES[q]·2^q smaller sweeps, the *terms* (see 
 `counts` tells how often each distinct pair occurs, in falling order, and `loops` whether it is a
 loop hafnian. `room` is the memory that may be used, in bytes. *Work* is time, in complex
 multiply-adds.
+
+The terms evaluate a power series in one variable for each pair that was taken out. They do so at ±ε
+for each variable, and at PHASES[q] phases of ε, from which the wanted coefficient follows.
+
+A `Program` lists the steps of one *shot*, which is a sample or a hafnian, and some of those steps
+are sweeps. It has `pairs` pairs in all, and an estimate of its `work`. `term_program` makes the
+program of one term from the pairs that remain, and a device's `footprint` is the bytes that a
+program needs there.
 """
 
 from gpugbs._backends.split.series import PHASES
@@ -61,6 +69,8 @@ def split_work(device: Backend, program: Program, room: int) -> float:
     # The largest sweep runs over all pairs but one. If equal ones are counted, `typical` has a
     # usual shot's counts. Unless those are known to hold for every shot, an unlucky one must fit
     # too.
+    # `counts_pairs` says whether they are counted, and `is_known` whether `typical` always holds.
+    # Room for _UNLUCKY more halvings is asked for by halving the room so many times.
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
     is_uncertain = not program.is_known and max(counts, default=1) > 1
     found = least_halvings(device, counts, program.loops, room)

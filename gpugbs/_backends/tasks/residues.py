@@ -6,6 +6,11 @@ Each task is the plain form of an algorithm that also exists in floating point. 
 A *residue* is what is left of a number after division by a prime. `_matrices/modular.py` chooses
 the primes, and rebuilds the exact value from its residues. `_backends/cpu/residues.py` has the
 code. A hafnian's *loops* are its diagonal entries, which let a vertex stay unpaired.
+
+A `Task` describes a computation for a device, and its `family` names the module that carries it
+out. Its data are a `Shared`, which is only read, and `Rows`, whose arrays have a row for each
+matrix. For the counts c of some sets of equal things, `counting.table_size` is ∏(c + 1), the number
+of ways to take 0 … c of each.
 """
 
 from dataclasses import dataclass
@@ -73,7 +78,11 @@ class GlynnResidues(ResidueTask):
 
     @property
     def numbers(self) -> float:
-        """The residues of the n padded column sums, and of a running total for each row."""
+        """The residues of the n padded column sums, and of a running total for each row.
+
+        The columns are padded to a multiple of four, and at most n rows are distinct, so 2n + 4 is
+        an upper bound.
+        """
         return 2 * sum(self.copies) + 4
 
 
@@ -82,8 +91,9 @@ class SweepResidues(ResidueTask):
     """The sweep of docs/sweep.md. The entries are the weights between the kinds of vertex.
 
     The sweep puts the vertices in pairs, and goes through all subsets of those. For each it finds
-    the hafnian and the *cofactors*, which are the hafnians with one vertex left out. A *kind* is a
-    distinct vertex. The last kind is an added vertex ⋆, whose edges are the loops.
+    the hafnian and the *cofactors*, which are the hafnians with one vertex left out. For those, one
+    vertex of a pair of the last class is kept aside, and joins each subset. A *kind* is a distinct
+    vertex. The last kind is an added vertex ⋆, whose edges are the loops.
     """
 
     classes: tuple[tuple[int, int, int], ...]  # each set of equal pairs, as (kind, kind, count)
@@ -103,15 +113,17 @@ class SweepResidues(ResidueTask):
     @property
     def work(self) -> float:
         """The time in complex multiply-adds. Loops take a second sweep, and 1.5 is empirical."""
+        # `sweep_work` estimates the multiply-adds of one sweep in floating point.
         return 1.5 * (1 + self.has_loops) * counting.sweep_work(self.counts)
 
     @property
     def numbers(self) -> float:
         """The residues of the table of hafnians, and of the cofactors of all `subsets`.
 
-        A subset has two cofactors for the sources, which are ⋆ and the vertex that is kept aside,
-        and two for each class that it holds. Loops double them. `held` is the mean number of
-        classes in a subset, since a share c/(c + 1) of the subsets holds a class of c pairs.
+        A subset has one cofactor for ⋆, one for the vertex that is kept aside, and two for each
+        class that it holds. Loops double them. `held` is the mean number of classes in a subset,
+        since a share c/(c + 1) of the subsets holds a class of c pairs. For the last class, c is
+        one less than its count.
         """
         *earlier, last = self.counts
         held = sum(count / (count + 1) for count in earlier) + (last - 1) / last

@@ -4,6 +4,8 @@ Unlike a table, an edge list holds names, and a name may contain #, % or //. So 
 a comment only at the start of a line, after a space, or straight after the numbers of an edge.
 
 A *separator* is one of `_SEPARATORS`, or None for any white space.
+
+`quoted` gives a text as a message shows it, in quotes and cut to 40 characters.
 """
 
 import ast
@@ -36,7 +38,11 @@ _TWO_MARKS = re.compile(r'(?<![^\r\n])[ \t]*[,;|"]+[ \t]+[,;|"]+[ \t]*(?![^\r\n]
 
 
 class InDoubt(ValueError):
-    """The lines make an edge list both with and without their first row or column."""
+    """The lines make an edge list both with and without their first row or column.
+
+    The first row could be a header or an edge, or the first column an index or a node. The modules
+    that judge those raise this error, which asks the user to settle it.
+    """
 
 
 class Row(NamedTuple):
@@ -64,10 +70,13 @@ class Row(NamedTuple):
         Text has no word that resembles a number, or has one and begins with a word of three or more
         letters. A shorter word could be a node, or a mistyped digit.
         """
+        # `words` cuts at anything that could be a separator, but not at a decimal comma.
+        # `resembles_number` accepts numbers, formulas like 1/2 and slips like O.l, but no dates or
+        # years, which are common in titles.
         found = words(" ".join(self.cells))
         numbers = sum(map(resembles_number, found))
         if all(word.isdecimal() for word in found):  # even if they look like years
-            return not found
+            return not found  # whole numbers are no text, but a row without words counts as text
         return numbers == 0 or (numbers == 1 and found[0].isalpha() and len(found[0]) > 2)
 
 
@@ -77,6 +86,8 @@ def lines_and_comments(content: str) -> tuple[list[Row], list[Row]]:
     A comment's `cells` are those after its mark, so that "# from to" can serve as a header. Its
     `text` keeps the mark.
     """
+    # `numbered_lines` counts from 1. It skips rows of nothing but separators and quotes, Excel's
+    # line "sep=;" and Markdown's fences.
     lines = [
         (number, line) for number, line in numbered_lines(content) if not _RULE.fullmatch(line)
     ]
@@ -154,6 +165,8 @@ def cut(number: int, line: str, separator: str | None, keeps_marks: bool = False
     # The line has no tab, no quote, and no letter but the e of an exponent.
     if separator == "\t" and "\t" not in rest and not re.search(r'[^\W\deE]|"', rest):
         separator = None  # among numbers, spaces serve as well as tabs
+    # `join_spaced_complex` turns 1 + 2i into 1+2i. `split` does not cut within double quotes,
+    # strips each cell, and drops the empty cells at the end.
     return Row(number, line, split(join_spaced_complex(rest), separator), attributes)
 
 
@@ -187,4 +200,5 @@ def attributes_of(row: Row) -> dict[str, str]:
             "networkx.write_weighted_edgelist"
         )
     pairs = zip(tree.keys, tree.values, strict=True)
+    # An item like **other has the key None, and is skipped.
     return {ast.unparse(key).strip("'"): ast.unparse(value) for key, value in pairs if key}

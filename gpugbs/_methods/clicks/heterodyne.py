@@ -3,8 +3,14 @@
 `method.py` lists the steps. An *amplifier* is the part of a mixed state's light that needs no
 hafnian (see `_states/amplifiers.py`).
 
-A *shot* is one sample, and a *back end* is a CPU or GPU. `mode_by_mode/reading.py` defines the
-matrix B (`pairing`), the fields whose `law` a shot starts from, and each mode's rule.
+A *shot* is one sample, and a *back end* is a CPU or GPU. A state's `mixture` writes it as pure
+states exp(a†Ba†/2 + γ·a†)|0⟩ with a random γ, and B is the `pairing`. A shot starts from γ and a
+heterodyne outcome for every mode. One mode after another then has its outcome replaced by a click
+or none, which is drawn given all the others.
+
+The *fields* are the conjugates z of those outcomes together with γ + B·z, and `law` is their normal
+distribution at the start. A mode's *rule* is a record of how it is measured, and of the range of
+modes to which B links it (see `mode_by_mode/reading.py`).
 """
 
 import numpy as np
@@ -48,19 +54,26 @@ class Heterodyne:
         `d` has for each mode the chance that its amplifier makes it click even if no photon enters.
         """
         mixture, self.modes = state.mixture, state.modes
+        # `require_memory` raises a CapacityError that begins with `subject`, if the bytes are not
+        # free. `setting` writes method='clicks', or --method clicks on the command line.
         subject = f"{setting('method', 'clicks')}, to set up {self.modes} modes,"
         require_memory(_SQUARE_BYTES * self.modes**2, subject)
         uncertain = is_uncertain(state)
         # The modes that can be dark come first in the order, and only those are `measured`.
+        # Among them the dim ones go first, so that fewer steps have many clicks behind them, except
+        # that far displaced ones precede all others to save digits. `order` has the mode at each
+        # position.
         self.order, self.measured = dimmest_first(state, uncertain), int(uncertain.sum())
         self.d = d[self.order[: self.measured]]
         self.pairing = mixture.pairing[np.ix_(self.order, self.order)]
         # The extra vertex without edges pads a hafnian of odd size. The leading axis of length 1
         # says that all shots share the matrix.
         self.graph = Graph(np.pad(self.pairing, (0, 1))[None])
+        # The plain rules are those of threshold detectors with no condition on any single mode.
         self.law, self.rules = FieldLaw.of(mixture, self.order), plain_rules(self.pairing)
         # No later mode depends on the last measured mode of a coupled group. `places` has each
         # mode's position in the order.
+        # Marking it `is_last` spares drawing the light that its click leaves behind.
         places = np.argsort(self.order)
         for group in mixture.groups:
             if uncertain[group].any():
@@ -85,6 +98,8 @@ class Heterodyne:
         # The modes that are sure to click are not measured, so they come off the accepted totals.
         certain = self.modes - self.measured
         bounds = accepted.start - certain, accepted[-1] - certain
+        # This bundles what the steps read. `bounds` are the least and the greatest accepted total,
+        # which here is one of clicks and not of photons.
         ordered = OrderedState(
             self.pairing, self.law, self.rules, key, *bounds, totals_photons=False
         )
@@ -92,6 +107,8 @@ class Heterodyne:
         amplified = np.zeros((len(shots), self.measured), dtype=bool)
         if self.d.any():
             amplified = uniforms(key, shots, attempts, ADDED, self.measured) < self.d
+        # `walk.attempt` takes the attempts through the measured modes, and returns their readings
+        # in the order of measurement. "clicks" is the method's name for its error messages.
         walk = ByHafnians("clicks", ordered, self.graph, backend, threads)
         # The modes that are not measured keep this 1.
         patterns = np.ones((len(shots), self.modes), dtype=np.int32)

@@ -8,7 +8,9 @@ a prefix is the start of such a list. Subsets of a list are subsets of its indic
 hafnian of the matrix W[xᵢ, xⱼ], and a list x has the probability |Haf(x)|²/fₙ among those of n
 photons. The total n is even, since the photons come in pairs.
 
-In the paper's notation, these formulas depart from the printed text as follows:
+Theorem 1 gives the probability of a prefix X of k photons. `marginal_by_theorem`, `_matched_sum`
+and `split_hafnian` explain the other symbols of the following list. In the paper's notation, these
+formulas depart from the printed text as follows:
 
 - In Theorem 1, B and e′ come from X∖a′ and not from X∖a.
 - There, μ starts at max(k mod 2, 3k − 2j₁ − 2j₂ − n).
@@ -16,7 +18,7 @@ In the paper's notation, these formulas depart from the printed text as follows:
 - In the splitting lemma, a′ has n − 2k + 2j elements.
 
 The paper also cuts the total off at a multiple of its most likely value. That value is 0 in its own
-example, m = 36 and r = 0.2, so nothing is cut off here.
+example, m = 36 with the squeezing r = 0.2, so nothing is cut off here.
 """
 
 import itertools

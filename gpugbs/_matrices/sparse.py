@@ -7,6 +7,9 @@ The graph is a `Repeated` (`repeated.py`), whose vertex v comes in counts[v] equ
 vertices are taken one at a time. A vertex is *opened* when its turn comes, and *closed* once all
 its neighbours have come. The table holds a partial hafnian for each choice of copies of the open
 vertices, and is rescaled after each step so that its largest entry is near 1.
+
+The *edges* are the matrix's entries, and a vertex's *loop* is its weight if it stays unmatched. A
+`Scaled` number is a mantissa with a separate power of two, so that it cannot overflow.
 """
 
 import math
@@ -57,6 +60,8 @@ class Sparse(Rounded):
     def work(self) -> float:
         """The work for the entries of all tables, or infinity if the graph is beyond the limits."""
         # An entry takes 16 bytes. The system is not asked about an amount that surely fits.
+        # `largest` counts the entries of the largest table, and `entries` those of all steps'
+        # tables.
         needed = 16 * self._order.largest
         room = SURELY_FITS if needed <= SURELY_FITS else available_memory()
         if needed > min(room, self._memory or room) or self.graph.counts.max() > _MOST_COPIES:
@@ -64,11 +69,14 @@ class Sparse(Rounded):
         return _ENTRY_WORK * self._order.entries
 
     def compute(self, graph: Repeated) -> Scaled:
+        """Return the unchecked hafnian of this object's graph, or of a slightly changed copy."""
         return self._own_pass[0] if graph is self.graph else self._pass(graph, _FAINT)[0]
 
     def is_plainly_accurate(self) -> bool:
         """Tell whether nothing can have underflowed, and no terms can have cancelled."""
         value, is_faint = self._own_pass
+        # A usable value is finite and not 0. A graph has no signs if all its weights are real and
+        # not negative.
         return value.is_usable and not is_faint and self.graph.has_no_signs()
 
     @cached_property
@@ -85,6 +93,7 @@ class Sparse(Rounded):
         vertices and the same lists of neighbours serve.
         """
         counts, near = graph.counts, self.graph.neighbours
+        # This allocates a frontier with room for the largest table.
         frontier = Frontier.of(round(self._order.largest))
         weights = graph.edges, graph.loops, counts, graph.exponents
         path = self._order.vertices, near, near.degrees()
@@ -94,6 +103,7 @@ class Sparse(Rounded):
             found.extend(_walk(frontier, *weights, *path, floor, counter))
 
         # There is only one thread. `share` runs it in such a way that Ctrl-C can stop a long walk.
+        # It calls walk(thread, counter), and uses the work to tell whether the walk is long.
         share(walk, 1, self.work)
         # The table holds the hafnian divided by the root of the factorials of the copies.
         roots = Scaled.of_log(sum(map(math.lgamma, counts[counts > 1] + 1)) / 2)
@@ -143,8 +153,11 @@ def _walk(
     vertex's number of neighbours, and counts those that are yet to come. `floor` is added to faint
     numbers, and `counter` tells whether the user has interrupted.
 
-    `frontier.extent` holds the number of open vertices and the number of entries in the table.
+    `frontier.extent` holds the number of open vertices and the number of entries in the table. The
+    table has an *axis* for each open vertex. `frontier.vertices` says which vertex that is, and
+    `frontier.links` takes its edge to the vertex that `add` opens next.
     """
+    # This leaves the table of the empty graph, whose one entry is 1.
     frontiers.clear(frontier)
     exponent, is_faint, table = 0, False, frontier.table
     for vertex in order:
@@ -169,6 +182,8 @@ def _walk(
                 is_faint |= faint | (loop != 0 and _raise_faint(table[: frontier.extent[1]], floor))
                 frontiers.close(frontier, axis, loop)
         # Keep account of the table's rescaling, and of the factor 2^own from each new copy.
+        # `normalise` divides by a power of two and returns its exponent. The 1.0 is a further
+        # factor, which is not needed here.
         exponent += frontiers.normalise(table[: frontier.extent[1]], 1.0) - own * counts[vertex]
         is_faint |= _raise_faint(table[: frontier.extent[1]], floor)
         if cancelled(counter):

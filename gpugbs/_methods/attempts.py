@@ -3,8 +3,8 @@
 This is rejection sampling, so it keeps an exact method exact. Each attempt at a shot has a number,
 and its random numbers depend only on the seed, the shot and that number.
 
-It is the whole shot that starts again. Merely forbidding a collision at each step, say, would give
-another distribution.
+It is the whole shot that starts again. If no two photons may share a mode, say, then merely
+forbidding that for each new photon would give another distribution.
 
 A *shot* is one sample, and its *pattern* is the row of what the detectors read.
 """
@@ -46,7 +46,7 @@ def first_successes(
     `first` makes attempt 0 of all shots, and its array becomes the result. `later` makes the other
     attempts. They are two functions because `first` may write straight into the caller's output.
     `rows` has the fewest and the most attempts that are worth making at once, and `condition` names
-    the condition in an error.
+    the condition in an error. `indices` is the range of the shots' numbers.
     """
     shots, (least_rows, max_rows) = np.arange(indices.start, indices.stop), rows
     patterns, succeeded = first(shots, np.zeros_like(shots))

@@ -30,8 +30,8 @@ _TOLERANCE = 1e-9  # the relative error that is aimed for; up to 100 times as mu
 # of doubles in one number. The first format is floating-point, and the two others are fixed-point
 # (see `_backends/tasks/widths.py`).
 _WIDTHS = (DOUBLE_DOUBLE, 8, 14)
-# A format beyond the first is tried only if it takes at most an eighth of this work, which is about
-# ten seconds for each group.
+# A format beyond the first is tried only if it takes at most an eighth of this work. That share is
+# a chosen budget, of about ten seconds for each group of coupled detectors.
 _MOST_WORK = 4e11
 _ENTRY_ROUNDING = 2e-16  # the relative error of an entry of the excess X (`_states/moments.py`)
 
@@ -39,7 +39,8 @@ _ENTRY_ROUNDING = 2e-16  # the relative error of an entry of the excess X (`_sta
 def click_totals_work(state: State) -> float:
     """Estimate the work of `log_click_totals`, if double-double numbers are enough."""
     # A group of m coupled detectors has 2^m sets, and 10⁷ is an empirical allowance for its set-up.
-    # The cap at 200 keeps the estimate finite.
+    # The cap at 200 keeps the estimate finite. `work_of` gives the work of one set's chance, its
+    # *term*, at a width.
     sizes = np.minimum([len(group) for group in state.detector_groups], 200)
     return float(np.sum(work_of(DOUBLE_DOUBLE) * np.exp2(sizes) + 1e7))
 
@@ -52,12 +53,14 @@ def log_click_totals(state: State, readout: Readout) -> Array:
     """
     dark = readout.dark_counts(state.modes)
     # An amplifier of the gain g = exp(mean dark count) stands in for the dark counts, as
-    # `pixels.py` explains. It multiplies the light by g, which `attenuated` does with a share above
-    # 1, and adds g − 1 photons of noise to ⟨a†a⟩.
+    # `pixels.py` explains: either divides the chance that a detector is dark by g. The amplifier
+    # multiplies the light by g, which `attenuated` does with a share above 1, and adds g − 1
+    # photons of noise to ⟨a†a⟩, which is the matrix `normal`.
     moments = state.moments.attenuated(np.exp(dark))
     moments = replace(moments, normal=moments.normal + np.diag(np.expm1(dark)))
     logs, errors = np.zeros(1), np.full(1, -np.inf)
-    # The clicks of independent groups add up, so their distributions are convolved.
+    # The clicks of independent groups add up, so their distributions are convolved. `groups` lists
+    # the modes of each, and `reduced` gives the moments of those modes alone.
     for group in moments.groups:
         own, own_errors = _of_group(moments.reduced(group))
         # A product of p ± a and q ± b is off by at most a·(q + b) + p·b. All four are logs here.
@@ -81,7 +84,8 @@ def _convolved(first: Array, second: Array) -> Array:
 def _of_group(moments: Moments) -> tuple[Array, Array]:
     """Return the logs of the probabilities of 0 … m clicks in one group, and of their errors."""
     m = len(moments.amplitude)
-    # The back end wants the quadratures in the order x₁, p₁, x₂, p₂, ….
+    # The back end wants the quadratures in the order x₁, p₁, x₂, p₂, …. `own` lists their indices
+    # in X and d in that order.
     own = quadratures(np.arange(m), m)
     excess, centre = moments.excess[np.ix_(own, own)], moments.centre[own]
     # `growth` is a term's error in units of one rounding. It rises with the m modes that are
@@ -90,7 +94,8 @@ def _of_group(moments: Moments) -> tuple[Array, Array]:
     growth = 10 * (m + 1) * (1 + excess.max() + 30 * centre @ centre)
     for width in _WIDTHS:
         # The back end leaves e₀ … e_m in `stack.sums`, as fractions with all their digits. This
-        # task shares no data among its rows, hence the empty `Shared`.
+        # task shares no data among its rows, hence the empty `Shared`. `[None]` makes a stack of
+        # one state, which is the task's only row.
         stack = SumsBySize(excess[None], centre[None])
         cpu_backend().execute(DarkSums(width), Shared(), stack)
         # The error of eⱼ is `sizes[j]` times that of a term. Floating-point numbers have a relative
@@ -113,6 +118,7 @@ def _of_group(moments: Moments) -> tuple[Array, Array]:
             logs[clicks] = (
                 math.log(chance.numerator) - math.log(chance.denominator) if chance > 0 else -np.inf
             )
+            # `rounding_of` gives the error of one operation at this width.
             error = growth * rounding_of(np.array(width)) * (np.abs(weights) @ np.array(sizes))
             # The 10⁻²⁹⁰ keeps the logarithm finite if the error has underflowed.
             errors[clicks] = math.log(error + 1e-290)

@@ -20,10 +20,13 @@ def stream(
     """
     stop = run.shots if stop is None else stop
     try:
+        # The run draws its shots from `run.start` on, and yields pairs of a span, which says which
+        # shots a batch holds, and their patterns.
         batches = run.batches(stop, out)
         shown = _with_bar(run, batches, stop, style) if progress else batches
         yield from (patterns for _, patterns in shown)
     except MemoryError as error:
+        # The new error names the job, and is both a MemoryError and gpugbs's CapacityError.
         raise out_of_memory("sampling", error) from error
 
 

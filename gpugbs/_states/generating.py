@@ -42,7 +42,7 @@ class Layout(NamedTuple):
     """
 
     # Each detector has a row of the modes that send it all their photons, padded with −1.
-    residents: Array  # as `Routing.residents`, with −1 for modes without light
+    residents: Array  # A mode without light is replaced by −1 too.
     spreading: Array  # the modes that spread: first those of such groups, then the others
     spread: Array  # their columns of P
     ends: Array  # 0, and where each such group ends
@@ -53,6 +53,8 @@ class Layout(NamedTuple):
         # A mode's home is the one detector that gets all its photons, or else SPREAD.
         apart = [modes for modes in groups if (routing.homes[modes] == SPREAD).all()]
         listed = np.concatenate([np.zeros(0, int), *apart])
+        # `routing.spreading` lists all modes that spread, in rising order, and `routing.spread` has
+        # their columns of P in that order.
         spreading = np.append(listed, np.setdiff1d(routing.spreading, listed))
         spread = np.ascontiguousarray(routing.spread[:, routing.spreading.searchsorted(spreading)])
         residents = np.where(is_lit[routing.residents], routing.residents, -1)
@@ -86,6 +88,7 @@ class Generating:
     """Evaluates means of products of the detectors' readings, as weighted sums of values of F."""
 
     def __init__(self, moments: Moments, layout: Layout) -> None:
+        # The light is described by X and d.
         self.light, self.layout = (moments.excess, moments.centre), layout
 
     def mean_products(self, functional: Functional, sets: Array) -> Array:
@@ -113,6 +116,8 @@ class Generating:
         from gpugbs._states.generating_sums import add_up  # which loads numba
 
         work = len(sets) * self.layout.work(functional, sets.shape[1])
+        # `add_up` evaluates F, and fills the empty array with the weighted sums. The work tells it
+        # how many threads are worthwhile.
         return add_up(self.light, self.layout, functional, sets, np.empty(count), work)
 
     def moments(self, first: Functional, second: Functional) -> tuple[Array, Array]:

@@ -2,7 +2,9 @@
 
 The moments ⟨a†a⟩ and ⟨aa⟩ are taken about the mean, as in `moments.py`. An input or a mode is *lit*
 if squeezed light passes through it. A `Part` of `parts.py` is an independent group of modes, held
-as a smaller *core* behind orthonormal columns.
+as a smaller *core* behind orthonormal columns. `Moments` holds the matrices ⟨a†a⟩ and ⟨aa⟩ and the
+vector ⟨a⟩, and `SingleModes` holds the same for each mode alone. In the code, n and m are the ⟨a†a⟩
+and ⟨aa⟩ of the inputs.
 """
 
 from collections.abc import Sequence
@@ -17,6 +19,7 @@ from gpugbs._states.moments import Moments, SingleModes, Subspace
 from gpugbs._states.parts import Part, Parts
 from gpugbs._states.product import Product
 
+# Both limits are chosen to lie above the rounding errors of double precision.
 _ROUNDING = 1e-14  # a correlation this small, beside its modes' own sizes, is noise
 _LOSSLESS = 1e-11  # an input that loses less than this share of its light counts as lossless
 
@@ -65,6 +68,7 @@ class Optics:
 
     @property
     def is_lossless(self) -> bool:
+        """Whether every input keeps all its light, and the columns are orthonormal."""
         return bool((self.transmission == 1).all()) and is_isometry(self.columns)
 
     @property
@@ -124,8 +128,11 @@ class Optics:
     def subspace(self) -> Subspace | None:
         """The state in the few dimensions that its light fills, if they are few."""
         # The light fills at most one dimension for each input, and one for the displacement.
+        # `is_narrow` asks that those be at most a quarter of the modes, and that the modes be too
+        # many for a quick decomposition.
         if not is_narrow(len(self.squeezing) + 1, len(self.amplitude)):
             return None
+        # The result is an orthonormal basis of those dimensions, with the core's moments in it.
         basis = orthonormal(np.column_stack([self.columns, self.amplitude]))
         return Subspace(basis, self.behind(basis.conj().T))
 
@@ -139,6 +146,7 @@ class Optics:
         Modes that no input reaches may be left out, or be groups of their own.
         """
         columns, (n, m) = self.columns, self._inputs
+        # `generic` gives normal random numbers that are the same in every call.
         sizes, probes = np.linalg.norm(columns, axis=1), generic(len(columns), 1)[:, 0]
         unseen = sizes > 0
         groups: list[Array] = []
@@ -180,7 +188,9 @@ class Optics:
                 [self.squeezing, self.transmission, self.coherence], [(0, 0), rest]
             )
             amplitude = (self.amplitude.conj() @ basis).conj()
+            # `Product.lossy` makes independent single modes from the inputs' values.
             return Part(modes, Product.lossy(r, kept, coherence, amplitude), basis)
+        # `Part.of` makes a part from the moments of its core, and from its basis if it has one.
         if inputs >= len(modes):
             return Part.of(modes, self.moments())
         basis = self._with_displacement(orthonormal(self.columns))

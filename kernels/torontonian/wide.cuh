@@ -1,4 +1,5 @@
-// Real arithmetic with as many digits as a torontonian needs.
+// Real arithmetic with as many digits as a torontonian needs. That is the alternating sum behind a
+// click pattern's probability, whose terms cancel heavily.
 //
 // A number consists of `width` doubles, its "limbs". Width 1 is double precision, and width 2 is
 // double-double. A wider number is in fixed point, with the whole part in its first limb and 24
@@ -17,7 +18,9 @@
 struct Wide {
     double* memory;
     int width;
-    int step;  // between limbs. It is WARP where a warp's memories are interleaved.
+    // This is the distance between limbs, in doubles. It is the warp's size, WARP, where the
+    // memories of a warp's threads are interleaved.
+    int step;
 
     __device__ double& limb(int number, int at) const {
         return memory[(number * width + at) * step];
@@ -54,6 +57,7 @@ struct Wide {
         double carry = 0;
 #pragma unroll 1
         for (int at = width; at >= 0; --at) {
+            // For at = width, `left` starts at 1, since b has no limb of that number.
             double sum = 0;
 #pragma unroll 2
             for (int left = at == width; left < min(at + 1, width); ++left)
@@ -76,7 +80,8 @@ struct Wide {
 
     // Set out = 1/√a, for a ≥ 1/2. Each Newton step y ← y + y·(1/2 − a·y²/2) doubles the correct
     // bits, starting from those of double precision.
-    // This overwrites FIRST and SECOND, and `out` must differ from those.
+    // This overwrites FIRST and SECOND, and `out` must differ from those. The argument is a
+    // Cholesky pivot of (I + a state's covariance)/2, which is why it is at least 1/2.
     __device__ void inverse_root(int out, int a) const {
         double value = 0;
         // In fixed point, four limbs reach 72 bits behind the point, which is enough for a double.

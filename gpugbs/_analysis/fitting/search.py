@@ -12,6 +12,13 @@ The search minimises, by Gauss and Newton's method,
 The second term is a Gaussian prior about the given parameters, whose *precision* P is the inverse
 of its covariance matrix. The *discount* s is at least the misfit. The variances and s depend on the
 result, so the search is repeated until s settles.
+
+`Parameters` maps the varied quantities to one vector, and keeps them within their limits. It sorts
+them into *kinds*, such as the squeezing or the transmission. `Measured` holds the data's moments,
+the `pairs` of detectors that they cover, and the number of `shots`. Its `scatter` is moments ×
+groups of shots, and holds the jackknife's deviations: scatter·scatterᵀ estimates the moments'
+covariance matrix. If the experiment's shots are not at hand (`has_shots`), the scatter is empty or
+simulated.
 """
 
 from collections.abc import Callable
@@ -55,9 +62,10 @@ class Linearised(NamedTuple):
 class Search:
     """The state of a fit. `vector` holds the parameters, and `run` improves them.
 
-    For a vector of parameters, `reading_at` gives the weights by which `Model` turns light of that
-    brightness into the detectors' moments (see `model.py`). `on_step` is told χ² for each moment
-    after every step.
+    For a vector of parameters, `reading_at` gives a `Reading` that suits light of that brightness.
+    It writes the mean of a detector's reading, and of its square, as a weighted sum of values of
+    the counts' generating function. `Model` computes the moments from those sums (see `model.py`).
+    `on_step` is told χ² for each moment after every step.
 
     After `run`, `linearised` holds the normal equations at the result, and `is_settled` says
     whether the last search converged.
@@ -72,6 +80,7 @@ class Search:
     ) -> None:
         self.parameters, self.measured = parameters, measured
         self._reading_at, self._on_step = reading_at, on_step
+        # The search starts at the given parameters, with any varied phases nudged a little.
         self.precision, self.vector = parameters.precision(), parameters.start()
         self.discount, self.is_settled = 1.0, False
         self._weigh()
@@ -94,6 +103,7 @@ class Search:
 
         If no simulation is quick enough, the scatter stays empty and nothing changes.
         """
+        # A *set-up* is a group of sources behind an interferometer, here with these parameters.
         setups = self.parameters.setups_at(self.vector)
         self.measured = self.measured.with_simulated_scatter(setups, detector)
         if self.measured.scatter.size:
@@ -115,6 +125,7 @@ class Search:
         R is (curvature + P)⁻¹. The mean change of the phases is removed from it wherever a common
         phase has no effect, since the search holds that fixed.
         """
+        # `factorised` gives Cholesky's lower factor, and `without_gauges` removes that mean.
         factor = factorised(self.linearised.curvature + self.precision)
         inverse = cho_solve((factor, True), np.eye(len(factor)), overwrite_b=True)
         return self.parameters.without_gauges(inverse)
@@ -151,6 +162,7 @@ class Search:
         misfit = max(1, self.chi2(moments))
         # This is the number of moments over that of the detectors, which have one mean each.
         sharing = len(moments) / (len(moments) - len(self.measured.pairs))
+        # `chance_limit` is the χ² for each moment that a right model stays below.
         return misfit + (sharing - 1) * max(0, misfit - chance_limit(len(moments)))
 
     def _model(self, vector: Array) -> Model:
@@ -195,6 +207,8 @@ class Search:
             tolerance = max(_TOLERANCE, relative_tolerance * self._cost(self.vector, moments))
             for _ in range(_MOST_TRIES):
                 damped = curvature + (1 + damping) * precision
+                # This solves damped·step = pull, or finds the best step that keeps the parameters
+                # within their bounds and lets the interferometer amplify no light.
                 step = limited_step(parameters, self.vector, damped, pull)
                 of_data, of_prior = step @ curvature @ step, step @ precision @ step
                 # This is the fall of the cost if the moments were linear in the parameters. A step
@@ -204,6 +218,8 @@ class Search:
                 # before the search counts as finished.
                 if expected < tolerance / (10 if damping else 1):
                     return True
+                # This is vector + step to first order. The squeezing and the transmission move by
+                # factors, which follows the curved valley of χ² between them.
                 trial = parameters.moved(self.vector, step)
                 if (gain := -self.rise_of_cost(trial)) > expected / 10:
                     break
@@ -229,12 +245,16 @@ class Search:
         """
         measured, kinds, size = self.measured, self.parameters.kinds, len(self.vector)
         scatter, places = measured.scatter, np.arange(size)
+        # `OF_DETECTORS` names the kinds that have a value for each detector, and a kind's `span` is
+        # its slice of the vector.
         dense = [name for name in kinds if name not in OF_DETECTORS]
         at = np.concatenate([places[:0], *(places[kinds[name].span] for name in dense)])
         # `sums` is Jᵀ·W times these columns: the dense part of J, the differences between the data
         # and the model, and the measured scatter.
         sums = np.zeros((size, len(at) + 1 + scatter.shape[1]))
         of_detectors, moments, done = [], [], 0
+        # Each block has its moments' detectors, their values in the model, and their derivatives by
+        # each kind of parameter.
         for detectors, values, derivatives in self._model(self.vector).linearised(measured.pairs):
             rows = slice(done, done := done + len(values))
             roots = 1 / (np.sqrt(self.discount) * self.standard_errors[rows, None])
@@ -270,6 +290,7 @@ class Search:
         for name in derivatives.keys() & set(OF_DETECTORS):
             kind = self.parameters.kinds[name]
             # This is the place in the vector of each detector's parameter, or −1 if it is fixed.
+            # `kind.given` has a value for every detector, and `kind.places` lists those that vary.
             columns = np.full(len(kind.given), -1)
             columns[kind.places] = np.arange(kind.span.start, kind.span.stop)
             rows, sides = np.nonzero(columns[detectors] >= 0)

@@ -40,10 +40,12 @@ def impossible_rows(trial: Trial, top: int) -> Array:
     pairs. Then the probabilities of each group's distinct patterns are computed, for totals up to
     `top` and the smallest first, as far as the budget of work allows.
 
-    A state whose strength was not stated is taken at an arbitrary one (`at_some_strength`), since
-    the strength makes no pattern possible or impossible.
+    A state whose strength, the overall size of its squeezing, was not stated is taken at an
+    arbitrary one (`at_some_strength`), since the strength makes no pattern possible or impossible.
     """
     state, detector = trial.state.at_some_strength, trial.detector
+    # `means` has each detector's mean photon count, which rounding could make negative.
+    # `dark_counts` gives the mean dark count of each of so many detectors.
     means, is_noisy = np.abs(state.detected_means()), detector.dark_counts(state.detectors) > 0
     # A mode counts as unlit at 10⁻²⁸ of the brightest one's light. That is an amplitude of 10⁻¹⁴,
     # which rounding can leave in place of a zero. `is_noisy` marks the detectors with dark counts.
@@ -62,6 +64,7 @@ def impossible_rows(trial: Trial, top: int) -> Array:
                 for own in trial.shots.chunks()
             ]
         )
+    # `holds_pairs_only` says that the state is pure and undisplaced, so that every total is even.
     if detector.counts_photons and state.holds_pairs_only:
         found |= trial.totals % 2 == 1
     # The rows are sorted by their totals, and those of one total keep the random `trial.order`. So
@@ -87,6 +90,7 @@ def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
     # With dark counts in every detector, anything can occur.
     groups = [each for each in state.detector_groups if len(each) > 1 and not is_noisy[each].all()]
     for modes in groups[: int(_MOST_WORK / _GROUP_WORK)]:
+        # `at_detectors` gives the state of this group alone, and `detector.at` its detectors.
         own = state if len(modes) == state.detectors else state.at_detectors(modes)
         patterns = searched if own is state else searched[:, modes]
         totals = patterns.sum(axis=1, dtype=np.int64)
@@ -99,7 +103,8 @@ def _in_groups(trial: Trial, searched: Array, top: int) -> Array:
         firsts = rows[np.unique(keys[rows], return_index=True)[1]]
         firsts = firsts[totals[firsts].argsort(kind="stable")]
         # `firsts` has one row for each distinct pattern, by rising total. The 20 for each mode is a
-        # chosen allowance for handling a pattern, however small its total.
+        # chosen allowance for handling a pattern, however small its total. `pattern_work` estimates
+        # the work of one probability at each of these totals.
         work = pattern_work(own, detector, totals[firsts]) + 20 * len(modes)
         firsts = firsts[work.cumsum() <= _MOST_WORK / len(groups)]
         if not len(firsts):
@@ -126,6 +131,7 @@ def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:
         detector=detector,
         machine=("cpu", None),
     )
+    # The 10⁻³⁰⁰ keeps the logarithm finite for a detector without light.
     means, totals = np.abs(state.detected_means()) + 1e-300, patterns.sum(axis=1, dtype=np.int64)
     # Independent photons give ∏ meanᵢ^sᵢ/sᵢ!, apart from the normalisation that follows.
     independent = patterns @ np.log(means) - special.gammaln(patterns + 1).sum(axis=1)

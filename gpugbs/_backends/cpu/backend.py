@@ -16,9 +16,10 @@ from gpugbs._core.compiled.threads import default_threads
 from gpugbs._core.memory import available_memory
 from gpugbs._core.types import COMPLEX_TYPES, Array
 
-# The most bytes that a thread takes for tables of its own. If a shot needs more, all threads work
-# together on one shot at a time (see `programs.py`). The value, 40 MiB, is chosen. A larger one
-# would spare larger shots the threads' waiting for each other, at the cost of memory and cache.
+# The most bytes that a thread takes for its own tables of intermediate results. If a shot, which is
+# one sample, needs more, all threads work together on one shot at a time (see `programs.py`). The
+# value, 40 MiB, is chosen. A larger one would spare larger shots the threads' waiting for each
+# other, at the cost of memory and cache.
 PRIVATE_BYTES = 40 << 20
 
 

@@ -19,6 +19,12 @@ imaginary parts (`lanes.py`). A *group* is the modes that share a bundle, and a 
 quantity of all occupied modes. `where_above(a, b, c, d)` is c in the lanes where a > b, and d in
 the others. Among the arguments, `occupied` is the number of occupied modes, `index` is a mode's
 place among them, and `row` is the start of a row of B, as `row_of` returns it.
+
+`filled(like, x)` is a vector of the type of `like` with x in every lane, and for bundles,
+`multiply_add(c, a, b)` is c + a·b. A longer sum of products is kept as four real vectors:
+`product(a, b)` starts it, `add_product(sum, a, b)` extends it, and `finish` turns it into a bundle.
+`load` and `store` read and write the bundle at an index of an array, and `lanes_of` gives that
+array's number of lanes.
 """
 
 from typing import Any, NamedTuple
@@ -168,6 +174,7 @@ def row_of(fields: Fields, index: int, occupied: int, spare: int) -> int:
     # already, and the bundle that they fill in part is gathered again.
     start, shift = slot * fields.pitch, fields.modes[index] * len(fields.pairing)
     for group in range(first // lanes, _groups(fields, occupied) if first < occupied else 0):
+        # Lane i gets the entry shift + modes[group·lanes + i] of the flattened B.
         edges = gather(fields.pairing, fields.modes[group * lanes :], shift)
         store(fields.rows, start + group, edges)
     return start
@@ -240,7 +247,7 @@ def respond(fields: Fields, first: int, occupied: int, row: int, threshold: floa
         store(bundles, at + X_CHANGE, (chi[0] * share - x[0], chi[1] * share - x[1]))
         claim = squared * (_norm(load(fields.rows, row + group)) + usual * strength)
         urgency = strength * _norm(change) - limit * share * size
-        # The tiny LEAST_SCORE keeps the claim of a mode with photons above 0, which means none.
+        # A claim of 0 means none. The tiny LEAST_SCORE keeps any mode with photons above that.
         store(bundles, at + RANKS, (claim + least * photons, urgency))
 
 
@@ -353,6 +360,7 @@ def add_second_order(fields: Fields, occupied: int) -> None:
 def withdraw(fields: Fields, occupied: int, row: int, z: complex) -> None:
     """Take the heterodyne outcome z of the mode k with this row out of every loop.
 
+    A shot starts with a heterodyne outcome for every mode, and replaces those by counts in turn.
     Until mode k is counted, the loop of each occupied mode i includes Bᵢₖ·z.
     """
     change = _spread(fields, -z)

@@ -1,4 +1,4 @@
-"""List the subsets of a small sweep's middle pairs in advance, so that no block has to rank them.
+"""List the subsets of a small sweep's middle pairs in advance, so that no block has to number them.
 
 The middle pairs are those whose cofactors stay in shared memory, and there are at most six. A
 *shape* lists the subsets for one number of them. `kernels/sweep/plan.cuh` describes its struct.
@@ -7,6 +7,10 @@ A sweep (docs/sweep.md) finds the cofactors of each subset of some pairs of vert
 the subsets with one pair fewer. A *cell* holds the cofactors of one pair in one subset, and its
 *place* is its index in shared memory. Two further, *inner* pairs share one more cell in each
 subset. The kernel numbers those two first, so middle pair j has the number 2 + j there.
+
+The vertices are the rows of a hafnian's matrix, whose entries are the *edges*. The *loops* are the
+weights of vertices that stay unmatched. A subset's *cofactors* are the hafnians of its vertices and
+the sweep's own extra vertex, with one vertex left out. A *block* is a CUDA thread block.
 """
 
 from collections import defaultdict
@@ -22,6 +26,8 @@ from gpugbs._core.types import Array
 @cache
 def table() -> Array:
     """Return the shapes of 0, 1, 2 … middle pairs, as records of the kernel's struct `Shape`."""
+    # `sources` reads constants and the layouts of structs from the kernels' source text.
+    # MOST_MIDDLE_LAYERS is 7, for 0 … 6 pairs. Each field is an array, whose unused end stays 0.
     shapes = np.zeros(sources.constant("MOST_MIDDLE_LAYERS"), sources.struct("Shape"))
     for pairs in range(len(shapes)):
         for name, values in _list(pairs).items():
@@ -41,6 +47,7 @@ def _list(pairs: int) -> dict[str, list[Any]]:
                   grown subset and of the pair, and the place of that pair's cell in the grown one.
       layers      Each layer's first subset and number of subsets, and the same for extensions.
     """
+    # INNER is the number of inner pairs, which is 2.
     masks, inner = sorted(range(1 << pairs), key=int.bit_count), sources.constant("INNER")
     fields = defaultdict[str, list[Any]](list, index=masks)
     # This is the place of each subset's first cell in shared memory. The inner cells, one for each
@@ -48,7 +55,7 @@ def _list(pairs: int) -> dict[str, list[Any]]:
     first_places, place = {}, len(masks)
     for mask in masks:
         # The columns of the edges come in pairs. The first belongs to the sweep's own vertex and to
-        # the loops, and the inner pairs have the next.
+        # the loops, and the inner pairs have the next two. Each vertex of a pair has one column.
         columns = [1 + inner + j for j in range(pairs) if mask >> j & 1]
         packed = sum(pair << 8 + 4 * slot for slot, pair in enumerate(columns))
         fields["held"].append(place + packed)

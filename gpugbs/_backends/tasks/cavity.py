@@ -13,9 +13,11 @@ the *rank*. An amplitude is a loop hafnian, so the entries of B are called *edge
 linear coefficient is its *loop* or *field*.
 
 If the field of a mode with s photons changes by δ, its amplitude gains the factor
-exp(μ·δ + χ·δ²/2). That amplitude is a Hermite polynomial, and μ_s is its logarithmic derivative.
-Near a zero of it the response diverges, which is called a *resonance*, and that is why there are
-caps. A mode's *strength* ν is Σ|B|² over its edges to the others.
+exp(μ·δ + χ·δ²/2). That amplitude is a Hermite polynomial, and μ = μ_s is its logarithmic
+derivative by the field. μ_{s−1} is the same for one photon fewer.
+
+Near a zero of the polynomial the response diverges, which is called a *resonance*, and that is why
+there are caps. A mode's *strength* ν is Σ|B|² over its edges to the others.
 
 Unless a comment derives them, the caps and thresholds here are empirical choices. They trade the
 method's error against its time, and an *audit* (`_methods/cavity/audit.py`) estimates that error.
@@ -45,10 +47,12 @@ MAX_FOCUS = 14  # the most photons in the focus; a step's table has an entry for
 # the degree of p, and then p's coefficients in rising powers.
 SELF_EDGE, FIELD, CENTRE, DEGREE, COEFFICIENTS = range(5)
 
-# This is added to |r|² in 1/r = conj r/|r|², so that a response is finite even at a zero.
+# The recurrence for μ divides by a complex number r. This is added to |r|² in 1/r = conj r/|r|², so
+# that a response is finite even at a zero.
 LEAST_DENOMINATOR = 1e-12
-# This is added for each photon to a mode's claim to the focus. No claim is then 0, so every photon
-# is taken if all fit.
+# A mode's *claim* says how badly mean fields would serve it, and the largest enter the focus.
+# This is added to the claim for each photon. No occupied mode's claim is then 0, so every photon is
+# taken if all fit.
 LEAST_SCORE = 1e-30
 # A response's resonance is capped at 1/κ (`CavityState.stiffness`), and a message's so many times
 # lower.
@@ -56,14 +60,14 @@ MESSAGE_CAP = 4.0
 # A resonance is measured by min(|χ|, this·|μ_s − μ_{s−1}|²). The second term is the smaller one for
 # a mode with more photons than this whose field is far from the zeros of its Hermite polynomial.
 FEW_PHOTONS = 4.0
-# Mean fields may give a dim mode's conditional a self-edge of at most this size, or one that is an
-# eighth of the way from its own |B_kk| to 1.
+# One cap on |E| depends on the mode's outcome z (`cpu/cavity_guards.py`). However small z is, that
+# cap is at least this, and at least an eighth of the way from the mode's own |B_kk| to 1.
 WIDE_EDGE = 0.75
 # If an amplitude cancels by more than this factor, the step is done again with half the focus.
 MOST_CANCELLATION = 1e10
 TOO_HARD = -1  # in place of such a step's count
 # So many widths beyond its mean amplitude, a mode has less weight than rounding can show. The
-# search for its count ends there.
+# search for its count ends there. A width is 1/√(1 − |E|²), on the scale of √count.
 TAIL_WIDTHS = 14
 
 _ROWS_AT_ONCE = 256  # rows of B in one matrix product
@@ -77,7 +81,7 @@ _RULED_OUT = 1e-7  # a bound on the probability that a mode's count exceeds its 
 class Cavity(Task):
     """The task of drawing a `CavityBatch` from a `CavityState`."""
 
-    family = "cavity"
+    family = "cavity"  # the name of the module in each back end that carries the task out
 
     modes: int
     inputs: int  # the number of squeezed inputs
@@ -90,11 +94,17 @@ class Cavity(Task):
 
     @property
     def self_checks(self) -> tuple[str, ...]:
+        """The names of the tests that a GPU must pass before it gets this task."""
         return "random numbers", "cavity"
 
     @property
     def graph_size(self) -> int:
-        """The entries of B and U, and of the law's 1 + rank rows for the modes and the inputs."""
+        """The number of matrix entries that all shots share, which stay on a GPU.
+
+        They are those of B and U, and of two tables in `CavityState.law`. Each table has a row for
+        the mean and one for each number of ξ. One has a column for each mode, and the other for
+        each input.
+        """
         return (self.modes + self.rank + 1) * (self.modes + self.inputs)
 
     @property
@@ -135,8 +145,8 @@ class Cavity(Task):
     def most_surprise(self) -> float:
         """Mean fields may make a mode's outcome z at most exp(this) times rarer than the likeliest.
 
-        In the exact chain that exponent passes x with a chance of about exp(−x) at each mode. The
-        limit grows with the modes, so that it touches only about two right shots in a thousand:
+        In exact sampling that exponent passes x with a chance of about exp(−x) at each mode. The
+        limit grows with the modes, so that it touches only about two exact shots in a thousand:
         from six modes on, modes·exp(−limit) is 6·exp(−8).
         """
         return 8 + math.log(max(1, self.modes / 6))
@@ -190,8 +200,13 @@ class CavityState(Shared):
 
     @classmethod
     def of(cls, law: HeterodyneLaw, single_modes: SingleModes, threads: int) -> "CavityState":
-        """Multiply out B, and find each mode's caps. Both arguments describe the same state."""
+        """Multiply out B, and find each mode's caps. The work is shared by so many `threads`.
+
+        `single_modes` has the moments of each mode alone, for the same state as `law`.
+        """
         modes, dtype = len(law.unitary), law.unitary.dtype
+        # This raises an error if B does not fit. `setting` writes method='cavity' for its message,
+        # in the form of Python or of the command line.
         require_memory(
             dtype.itemsize * modes**2, f"{setting('method', 'cavity')}, to set up {modes} modes,"
         )
@@ -211,7 +226,8 @@ class CavityState(Shared):
             widest[own] = _widest_edges(law.unitary[own], law.values)
 
         parts = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, modes, _ROWS_AT_ONCE)]
-        # The threads share out fixed parts, so the result does not depend on their number.
+        # The threads share out fixed parts, so the result does not depend on their number. For the
+        # same reason BLAS gets one thread. `in_threads` runs the calls, and `list` waits for all.
         with one_blas_thread():
             for stage in (multiply, measure):
                 list(in_threads([partial(stage, own) for own in parts], threads))
@@ -223,7 +239,8 @@ class CavityState(Shared):
         """Turn each shot's normal numbers into its heterodyne outcomes z and its loops γ."""
         modes, law, normals = len(self.pairing), self.law, normals.astype(self.strengths.dtype)
         # `normals` is shots × `Cavity.normals`. The law wants ξ behind a 1, which picks up the mean
-        # of γ, and the first 2·modes numbers as one complex number for each mode.
+        # of γ, and the first 2·modes numbers as one complex number for each mode. `law.gamma` has
+        # 1 + rank rows, so the slice drops any number that only rounds the count up.
         xi = np.insert(normals[:, 2 * modes :][:, : len(law.gamma) - 1], 0, 1, axis=1)
         return law.outcomes(xi, normals[:, : 2 * modes].view(self.pairing.dtype))
 

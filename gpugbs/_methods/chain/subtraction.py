@@ -7,8 +7,9 @@ vertex i. Only those modes' loops g enter p, and they follow from two real norma
 mode. These numbers are drawn one after another. With the later ones averaged out, |p|² is a loop
 hafnian of twice the size, and a polynomial in the number at hand.
 
-A counted mode is then known to be empty, which sets its z to 0. A click takes out one photon. That
-weighs a mode of n photons by n, which is undone by keeping the shot with the chance 1/n.
+A mode whose count the herald fixes is then known to be empty, which sets its z to 0. A click takes
+out one photon. That weighs a mode of n photons by n, which is undone by keeping the shot with the
+chance 1/n.
 
 `mode_by_mode/reading.py` defines the fields z and g, the loops and the vertices.
 
@@ -60,7 +61,10 @@ def _vertices(copies: Array) -> Array:
 
 
 def subtraction_task(readings: Array) -> Program:
-    """Return the hafnian that a herald with these readings needs."""
+    """Return the hafnian that a herald with these readings needs.
+
+    The result is a back end's task for the loop hafnian of |p|², and its `work` estimates its time.
+    """
     return task_for(_vertices(readings[readings > 0]).tolist(), loops=True)
 
 
@@ -98,6 +102,10 @@ class Subtraction:
 
         `log_weight` is the logarithm of the mean of |p|², as the herald's probability implies it.
         If a click has been subtracted, it is only a lower bound.
+
+        The `law` makes the fields a linear function of standard normal numbers, about their mean
+        `centre`. Its `dependence` gives what each number adds to some reals of the fields, as reals
+        × numbers, and `moved` gives what a vector of such numbers adds to all of them.
         """
         self.copies, self.is_settled, self._log_weight = copies, is_settled, log_weight
         lit, empty = np.flatnonzero(copies), np.flatnonzero(is_settled)
@@ -147,12 +155,15 @@ class Subtraction:
         numbers. The result holds what those add to each attempt's fields, as shots × fields.
         """
         shifts = np.zeros((len(shots), 2 * len(self.copies)), dtype=complex)
+        # Each step takes one uniform number. SUBTRACTED, like KEPT below, names a sequence of
+        # random numbers that serves no other purpose.
         uniforms = random.uniforms(key, shots, attempts, random.SUBTRACTED, len(self._steps))
         # A shot has up to about as many hafnians as vertices, and is allowed 80 bytes for each
         # vertex.
         size = max(1, _BATCH_BYTES // (80 * (len(self._vertices) + 1) ** 2))
         for rows in (slice(first, first + size) for first in range(0, len(shots), size)):
             self._draw(backend, uniforms[rows], shifts[rows])
+        # This record tells the sampler of the other modes what the herald has decided.
         return HeadStart(self.copies, self.is_settled, shifts)
 
     def keeps(self, key: Array, shots: Array, attempts: Array, counts: Array) -> Array:
@@ -180,8 +191,11 @@ class Subtraction:
         log_unit = np.full(len(shifts), self._log_weight)  # of the previous polynomial's mean
         expected, slack = np.ones((2, len(shifts)))
         for index, step in enumerate(self._steps):
+            # This raises an error if the work runs in the background and has been given up.
             stop_if_abandoned()
             values = self._values(backend, step, loops, log_unit)
+            # This draws x from the normal density times F. `value` is F(x), and `mean` is the mean
+            # of F for a standard normal argument.
             x, value, mean = hermite.draw(values, uniforms[:, index])
             # The first mean is compared with the herald's probability. With a click, that is only a
             # lower bound, so the mean may be larger.
@@ -209,6 +223,9 @@ class Subtraction:
         # of p and then those of its conjugate.
         own = loops[:, None] + hermite.nodes(step.degree)[:, None] * step.slopes
         both = np.concatenate([own, own.conj()], axis=2).reshape(-1, 2 * own.shape[2])
+        # Every row of the batch has the same vertices and edges, and its own loops. The back end
+        # leaves each hafnian, times a positive scale, in `amplitudes`, and `log_sizes` gives
+        # log|hafnian| without that scale.
         batch = Batch.placed(
             np.broadcast_to(self._vertices, (len(both), len(self._vertices))), both
         )

@@ -9,8 +9,8 @@ amplitudes (`_states/lowering.py`). A shot draws the inputs' counts t from |v|²
 
 Each step measures where one photon is, so no digits are lost.
 
-U is the unitary whose columns are the inputs, each with a squeezing λ and a loop c (see
-`total_first/method.py`).
+U is the unitary whose columns are the inputs, each with a squeezing λ and a *loop* c, which is its
+linear coefficient below (see `total_first/method.py`).
 
 The state is ∏ exp(λ·a†²/2 + c·a†)|0⟩ over those inputs, and aⱼ removes a photon from input j. A
 *group* is a set of modes that the state couples, and a *total* is its number n of photons.
@@ -85,7 +85,8 @@ def _draw_output(unitary: Array, row: Array, uniform: float) -> tuple[int, float
     U's columns are orthonormal, so the weights add up to ‖row‖², and one pass is enough.
 
     Mode l has the weight |Σⱼ U[l, j]·row[j]|². If rounding leaves the sum short of its target, the
-    last mode with any weight is taken. If no mode has any, the result is (UNPLACED, 0).
+    last mode with any weight is taken. If no mode has any, the result is (UNPLACED, 0), where
+    UNPLACED is the −1 that marks a photon without a mode.
     """
     remaining, chosen, chosen_weight = 0.0, UNPLACED, 0.0
     for entry in row:
@@ -116,7 +117,9 @@ def _draw_shot(
     The shared `counter` tells whether the run was cancelled, which also ends the shot early.
     """
     unitary, c, row, counts = scratch
-    # Make v, and draw the counts t from |v|².
+    # Make v, and draw the counts t from |v|². `fill` returns ‖v‖² and the log of v's scale, which
+    # does not matter here. `find_counts` writes the t at which the running sum of |v|² passes its
+    # argument.
     norm, _ = lowering.fill(vectors, b, c)
     lowering.find_counts(vectors, uniforms[2 * len(out)] * norm, counts)
     for left in range(len(out) - 1, -1, -1):
@@ -126,7 +129,7 @@ def _draw_shot(
             photon -= counts[source]
             source += 1
         counts[source] -= 1
-        # This is step 2, with row[j] = ⟨t|aⱼ|v⟩.
+        # This is step 2, with row[j] = ⟨t|aⱼ|v⟩. Here t has `left` photons, and v has one more.
         lowering.lowered_at(vectors, counts, left, row)
         mode, weight = _draw_output(unitary, row, uniforms[2 * left + 1])
         if not 0 < weight < math.inf or cancelled(counter):
@@ -169,6 +172,8 @@ class OneByOne(Group):
         `_states/mixture.py` describes its members. `place` needs each shot's loops if there can be
         any. Without loops, the inputs that are not squeezed are empty, and are left out.
         """
+        # `_coupling` is the group's pairing matrix U·diag(λ)·Uᵀ. `inputs` is the group's slice of
+        # the state's inputs, and `values` has their λ.
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs, self.needs_inputs = mixture.inputs.groups[index], mixture.has_loops
         values = mixture.inputs.values[self.inputs]
@@ -182,12 +187,13 @@ class OneByOne(Group):
         self.rank = len(self._squeezing)
         # The limit is the largest total whose work is finite, which means that v is short enough.
         # The key is False up to that total and True beyond it, and `bisect` counts the False ones.
+        # MAX_FIXED_TOTAL is the largest total that a user may ask for.
         self.limit = bisect(
             range(1, MAX_FIXED_TOTAL + 1), False, key=lambda total: self.work(total) == math.inf
         )
 
     def task(self, total: int) -> None:
-        """Return None, since the host does all the work."""
+        """Return None in place of a task for the device, since the host does all the work."""
         return None
 
     def random_numbers(self, total: int) -> int:
@@ -208,14 +214,19 @@ class OneByOne(Group):
         return 32 * lowering.states(self.rank, total)
 
     def strategy(self, total: int) -> str:
+        """Describe the method to the user. `counted` writes "1 input" or "3 inputs"."""
         return f"the amplitudes of {counted(self.rank, 'input')}"
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         """Draw the modes of these shots' photons on the host's threads, and return them as a batch.
 
         A shot whose weights have left the floating-point range gets the status OUT_OF_RANGE.
+
+        The shots have one total. `shots` supplies their loops `c`, as (shots or 1) × inputs, and
+        `stream.count` uniform numbers for each, as `random_numbers` asks. Of the `backend`, only
+        the user's `bound` on memory is used.
         """
-        # `takagi` is (λ, U).
+        # `takagi` is the decomposition (λ, U) of the pairing matrix.
         unitary, total, rank = self._coupling.takagi[1], shots.total, self.rank
         sources = _Sources(self._squeezing, np.ascontiguousarray(unitary[:, self._others].T))
         c = np.zeros((1, rank), dtype=complex)
@@ -235,11 +246,15 @@ class OneByOne(Group):
 
         work, needed = len(positions) * self.work(total), self.footprint(backend, total)
         # `room` counts the threads that there is memory for. The system is asked only if a thread
-        # needs much.
+        # needs more than SURELY_FITS bytes, which any machine is taken to have.
+        # `host_room` gives the free bytes within the bound.
         room = shots.threads
         if needed > SURELY_FITS:
             room = host_room(backend.bound) // needed
+        # `useful_threads` gives at least one thread, and no more than the shots and their work pay
+        # for. `share` runs `take_shots` on each, and waits for them.
         share(take_shots, useful_threads(min(shots.threads, room), len(positions), work), work)
+        # `placed` also marks the shots with two photons in one mode, if that is forbidden.
         batch = shots.placed(positions)
         batch.status[positions[:, 0] == UNPLACED] = OUT_OF_RANGE
         return batch

@@ -27,6 +27,8 @@ def _add_rows(
     `members` lists the modes of one amplifier after another, and `widths` says how many each has.
     `scratch` holds the uniform numbers and the urn, which lists the mode of each photon so far.
     """
+    # A row's random numbers depend only on the seed's `key`, its shot's number, and the number of
+    # its attempt, since a shot that fails a condition is tried again.
     (key, shots, attempts), (uniforms, urn) = identities, scratch
     for row in range(len(patterns)):
         # Each added photon needs a uniform number, unless its amplifier has only one mode. The
@@ -68,6 +70,7 @@ def add_photons(
     may end with more than `largest_total` photons, which sets the size of the scratch memory.
     """
     # `index` has each mode's amplifier, so sorting by it lists one amplifier's modes after another.
+    # A mode outside all amplifiers has NO_AMPLIFIER, and `widths` counts each one's modes.
     amplified = np.flatnonzero(amplifiers.index != NO_AMPLIFIER)
     members = amplified[amplifiers.index[amplified].argsort(kind="stable")]
     scratch = np.empty(largest_total), np.empty(largest_total, dtype=np.int64)

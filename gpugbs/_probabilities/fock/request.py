@@ -3,6 +3,10 @@
 A *herald* is the condition that some modes have given readings. A *reading* is what a detector
 reports, which pixels, a largest reading or dark counts can make differ from its count of photons.
 The cut-off of a mode is its number of Fock states in the result.
+
+A `Measurement` joins the detectors, as a `Readout`, with conditions such as a `Herald`. In
+messages, `named` gives an argument's name as the user knows it, from Python or from the command
+line.
 """
 
 import math
@@ -61,12 +65,16 @@ class Request:
             # A `Measurement` is made from the values of all its options, so the others get their
             # defaults.
             values = {option.name: option.default for option in measurement_options()}
+            # The option `herald` is the first of `Herald`, and DETECTOR is the option `detector`.
+            # An option's `checked` returns the user's value in its standard form, or raises.
             values |= {"herald": Herald.options[0].checked(herald)}
             measurement = Measurement.of(values | {"detector": DETECTOR.checked(detector)})
             # This call only refuses a list of dark counts of the wrong length.
             measurement.detector.dark_counts(modes)
         heralded = readings = np.zeros(0, dtype=np.int64)
         kept = np.arange(modes)
+        # `find` gives the herald, or None if there is none. `distinct_modes` returns its modes, and
+        # refuses any that is repeated or out of range.
         if condition := measurement.find(Herald):
             heralded = checks.distinct_modes("the herald's modes", condition.modes, modes)
             readings, kept = condition.readings, np.delete(kept, heralded)
@@ -87,6 +95,7 @@ class Request:
         mean ν are absent with the chance exp(−ν).
         """
         dark = self.readout.dark_counts(state.detectors)[self.heralded].sum()
+        # `log_vacuum` is the log probability that all modes of the state are empty.
         return float(state.expansion.log_vacuum - dark - self.log_chance(state))
 
     @property
@@ -113,11 +122,15 @@ class Request:
 
         Their probability is computed twice with different roundings, and the two must agree.
         """
-        # This matrix describes the light at the heralded detectors alone (see `recurrence.py`).
+        # This matrix describes the light at the heralded detectors alone (see `recurrence.py`). Its
+        # density matrix has the Bargmann form exp(uᵀ·A·u/2 + bᵀ·u), with a variable in u for each
+        # ket and each bra, and this is [[A, b], [bᵀ, 0]]. `direct` gives each mode a counter of its
+        # own, without dark counts.
         bordered = of_kets_and_bras(state.at_detectors(self.heralded).expansion.whole)
         detection = Detection.direct(self.readings)
         # The last level is that of the readings themselves. `gaps` takes two logarithms, and gives
-        # the relative difference of their values.
+        # the relative difference of their values. `log_levels` gives log p(k)/p(0) for all counts k
+        # up to the readings, and its last argument asks for the other roundings.
         first, again = (log_levels(bordered, detection, each).flat[-1] for each in (False, True))
         return bool(first > -math.inf and gaps(first, again) < _TOLERANCE)
 
@@ -126,6 +139,7 @@ def log_chance_of(state: State, readout: Readout, detectors: Array, readings: Ar
     """Return the log probability of some detectors' readings, whatever the others read."""
     if not len(detectors):
         return 0.0
+    # `at_detectors` and `at` keep only these detectors of the state and of the readout.
     own = state.at_detectors(detectors)
     return float(log_readings(own, readings[None], readout.at(detectors), CPU)[0])
 
@@ -154,8 +168,10 @@ def require_room(shape: Sequence[int], entry_bytes: int, subject: str) -> None:
     # Axes of equal length are shown as a power, such as 10^4.
     is_even = len(set(shape)) == 1 and len(shape) > 1
     subject = subject.format(f"{shape[0]}^{len(shape)}" if is_even else " × ".join(map(str, shape)))
+    # The limit of 2⁶² entries stays within numpy's signed 64-bit sizes.
     if len(shape) > _MOST_AXES or math.prod(shape) > 2**62:
         raise CapacityError(f"{subject} is too large for any array")
+    # This raises a CapacityError if so many bytes are not free.
     require_memory(entry_bytes * math.prod(shape), subject)
 
 
@@ -169,4 +185,5 @@ def require_time(work: float, subject: str) -> None:
             f"{subject} would take hours; lower the {named('cutoff')}, or take fewer modes with "
             "state.reduced"
         )
+    # This prints the expected time on a terminal if it is noticeable, and warns if it is long.
     announce(work)

@@ -26,6 +26,7 @@ def read(file: IO[bytes], request: Request) -> Array:
     openpyxl gives either a cell's formula or its stored result, so the workbook is opened once for
     each. Hidden sheets count only if the user names them.
     """
+    # `library` imports an optional package, or tells the user how to install it for this format.
     openpyxl = library("openpyxl", "an Excel workbook")
     with (
         warnings.catch_warnings(action="ignore"),  # they concern styles and extensions
@@ -42,6 +43,8 @@ def read(file: IO[bytes], request: Request) -> Array:
             for title, rows in sheets.items()
             if _holds_data(rows, request)
         }
+        # `choose` refuses, with a list of the sheets, if the name fits none or the choice is
+        # unclear.
         title = request.choose(shapes)
         if skipped := [repr(each) for each in results.sheetnames if each != title]:
             request.notes.append(f"read the sheet {title!r}, and not {', '.join(skipped)}")

@@ -3,6 +3,9 @@
 A symmetric matrix is read as a graph. Its rows are the *vertices*, its entries the *edges*, and its
 diagonal entries the *loops*, which let a vertex stay unpaired. A *weight* is an edge or a loop.
 Equal vertices, such as the photons in one mode, are stored once, with their number of *copies*.
+
+numba compiles the functions that are marked `kernel` or `inlined`. They cannot allocate arrays, so
+their callers supply all memory.
 """
 
 import copy
@@ -57,7 +60,10 @@ class Repeated:
         return cls(matrix, matrix.diagonal() * has_loops, np.ones(len(matrix), dtype=np.int64))
 
     def parts(self) -> list["Repeated"]:
-        """Return the graph of each connected part."""
+        """Return the graph of each connected part.
+
+        `components` lists the vertices of each. The parts have the default `accuracy`.
+        """
         return [
             Repeated(self.edges[np.ix_(own, own)], self.loops[own], self.counts[own])
             for own in components((self.edges != 0) | (self.edges.T != 0))
@@ -145,7 +151,8 @@ class Repeated:
         vertex is also scaled by `gauge`.
 
         That multiplies a loop by `gauge` and an edge by its square. `checked.py` compares the
-        hafnians of the two graphs, to see whether rounding has spoilt them.
+        hafnians of the two graphs, to see whether rounding has spoilt them. The gauge, which it
+        divides out again, keeps two results that are mere rounding from being equal by chance.
         """
         shaken = copy.copy(self)  # it keeps what is cached
         shaken.edges, shaken.loops = np.zeros(self.edges.shape, complex), gauge * self.loops
@@ -161,7 +168,7 @@ class Algorithm(Protocol):
         """The time in complex multiply-adds, or infinity if the graph lacks the structure."""
 
     def value(self) -> Scaled | None:
-        """Return the hafnian, or None if too many digits were lost."""
+        """Return the hafnian as mantissa·2^exponent, or None if too many digits were lost."""
 
 
 @inlined

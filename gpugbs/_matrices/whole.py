@@ -7,6 +7,9 @@ leaves 40 bits, and they cost about as much as the first evaluation did.
 Glynn's sum is Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], over the signs δᵢ = ±1 of the rows. Here the last row's
 sign is fixed at +1. The first few rows are *listed*: their share of each column sum is tabulated
 for all their signs. The signs of the rows between are run through one flip at a time.
+
+The arithmetic itself is modulo 2⁶⁴. The top bit is lost because the entries are first reduced
+modulo 2⁶³, to fit in signed integers. The decorator `kernel` compiles a function with numba.
 """
 
 from functools import cache

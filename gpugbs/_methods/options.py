@@ -6,6 +6,11 @@ module joins them into the table that gives the keywords, the flags and a run's 
 `_core/option.py` explains the fields of an `Option`. Its positional arguments are the name, the
 help text, the default and the check. An option that only says where to compute is left out of the
 record, by `is_recorded=False`.
+
+A run's *record* is the description that is kept with its samples. `METHODS` maps each method's name
+to an entry, whose `parameters` are the options that only this method takes. Each class in
+`CONDITIONS`, such as a fixed total of photons, likewise lists its `options`. For a message, `named`
+gives an option's name as the user wrote it, and `setting` adds the value, as focus=4 or --focus 4.
 """
 
 import inspect
@@ -39,6 +44,7 @@ def _integer_type(name: str, value: Any) -> str:
 _DTYPE = Option(
     "dtype", "the samples' integer type, such as uint8", "int32", _integer_type, metavar="TYPE"
 )
+# The keys of COMPLEX_TYPES are "double" and "single".
 _PRECISION = Option(
     "precision", "the floating-point precision; single is faster", "double", choices=COMPLEX_TYPES
 )
@@ -156,5 +162,6 @@ class Options:
             value = self.values[each.name]
             # An option whose value is an object, such as a detector, is recorded by its plain
             # parts.
+            # `split` returns them as a dictionary of options with simple values.
             record |= each.parts.split(value) if each.parts else {each.name: value}
         return record

@@ -15,6 +15,10 @@ The choice depends on the state and the options alone. It allows for very rare s
 tail decides the cost: a graph with 8 photons on average has a shot of about 70 in every 1,000.
 `brute-force` is no candidate. It pays off only for very many shots, and a shot must not depend on
 how many are drawn.
+
+Of the candidates, `clicks` draws what threshold detectors read without counting photons, and
+`chain` draws one mode's count after another. `pairs` and `rotation` draw the total of photons
+first, and then place the photons. A run may have a *fixed total*, which is `options.photons`.
 """
 
 import math
@@ -70,6 +74,8 @@ def explain(method: Method) -> str:
     The rivals are the other methods that `auto` considers. The times are the prices that `auto`
     compares, converted without a clock. They are means that include very rare large shots.
     """
+    # `on_cpu` gives the CPU's back end with the run's threads. Its `modelled_seconds` divides work
+    # by the rate of so many typical cores.
     state, options, cpu = method.state, method.options, on_cpu(method)
     names = [name for name in _candidates(state, options) if name != method.name]
     own, *rest = _prices([method, *(make_method(name, state, options) for name in names)]).values()
@@ -87,6 +93,7 @@ def _names(state: State, options: Options) -> list[str]:
     if options.method == "auto":
         return _candidates(state, options)
     if refusal := method_class(options.method).refusal(state, options):
+        # `setting` words the option as the user gave it, as method='chain' or as --method chain.
         raise ValueError(f"{setting('method', options.method)} {refusal}")
     return [options.method]
 
@@ -109,6 +116,8 @@ def _prices(methods: Iterable[Method]) -> dict[Method, float]:
     prices: dict[Method, float] = {}
     for method in methods:
         least, attempts = min(prices.values(), default=math.inf), expected_attempts(method)
+        # `sizes` is the method's model of its shots, and the argument is the work at which it may
+        # stop.
         prices[method] = attempts * method.sizes.expected_work(least / attempts)
     return prices
 
@@ -140,6 +149,7 @@ def _suits_chain(state: State, options: Options) -> bool:
         # chosen factor 2.
         band = band_of(state) if state.modes >= _LEAST_CONNECTED else None
         is_of_use = band is not None and band.longest >= max(_LEAST_CONNECTED, 2 * band.width)
+    # `single_modes.amplitude` holds each mode's ⟨a⟩.
     return is_of_use and np.abs(state.single_modes.amplitude).max() ** 2 <= _MOST_DISPLACED
 
 
@@ -155,6 +165,7 @@ def _has_elusive_total(state: State, photons: int | None) -> bool:
     """
     if not photons or photons > MAX_FIXED_TOTAL or not (totals := state.totals).mean():
         return False
+    # `totals` is the distribution P of the total, and `log_probabilities` lists log P(0 … n).
     tilt = totals.tilt_for(photons)
     # After the tilt, the total n has the chance P(n)·tⁿ/⟨tⁿ⟩, where ⟨tⁿ⟩ = P(0)·G(t).
     # `log_generating` gives log G(t), and P(0) is the chance of the vacuum.
@@ -169,6 +180,9 @@ def _suits_herald_list(state: State, options: Options) -> bool:
     `herald-list` lists the probabilities of the patterns at the other, *free* detectors, so it need
     not wait for the herald. A state whose overall squeezing is `unstated` gives a herald no
     probability.
+
+    The squeezing is unstated if the user gave only the state's shape, which is enough for a fixed
+    total. `log_herald_chance` is NaN if it would take long, and the answer is then no.
     """
     herald = options.measurement.find(Herald)
     if herald is None or state.unstated or state.detectors - len(herald.modes) > _MOST_FREE:

@@ -39,6 +39,8 @@ def log_clipped(
 
     `pattern` has a reading for each detector, and at least one must be clipped. After a NaN,
     `readings.py` goes on to the slower sum of `differences.py`.
+
+    `readout` describes the detectors, and their dark counts add to the photons before the clipping.
     """
     clipped, most = np.flatnonzero(pattern == readout.most), int(pattern.max())
     if (lower_patterns := (most + 1) ** len(clipped)) > _MOST_LOWER:

@@ -17,6 +17,8 @@ from gpugbs._core.units import format_bytes
 from gpugbs._gaussian_state import GaussianState, state_of
 
 
+# The first decorator turns a bare MemoryError into a CapacityError. The second keeps the linear
+# algebra on one thread unless the state is large.
 @explains_memory_errors
 @blas_threads_by_state
 def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> float:
@@ -46,8 +48,10 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
     photons = checks.count("photons", photons)
     prefix = checks.whole_numbers("positions", positions)
     # `inner` is the private `State`. Its `ideal` is λ = tanh r for an ideal state, and else None.
+    # It has a `routing` if its detectors add up several internal modes each.
     if inner.ideal is None or inner.routing is not None:
         raise ValueError("marginal needs an ideal state: equal squeezing, no loss, no displacement")
+    # `setting` words an argument as the user gave it, as photons=6 or as --photons 6.
     if prefix.ndim != 1 or len(prefix) > photons:
         raise ValueError(
             f"positions must be a list of at most {setting('photons', photons)} modes, "
@@ -64,7 +68,7 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
     if len(prefix) > MAX_PREFIX:
         raise CapacityError(f"positions has {len(prefix)} photons, and the limit is {MAX_PREFIX}")
     # `polyspace=False` lets the task keep a table of small hafnians, which is quicker but takes
-    # memory (see `_backends/tasks/marginals.py`).
+    # memory (see `_backends/tasks/marginals.py`). A task's `footprint` is the bytes that it needs.
     task, backend = Marginals(photons, inner.modes, len(prefix), polyspace=False), cpu_backend()
     if (needed := backend.footprint(task)) > (available := backend.memory()):
         raise CapacityError(
@@ -74,7 +78,8 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
     # The back end is asked to draw the last photon after the given ones. That leaves the weight of
     # every mode in `batch.weights`. The batch is one shot, whose random numbers are zeros since the
     # photon drawn is not used. The graph is the symmetric unitary W = B/λ, where B is the state's
-    # `pairing` matrix.
+    # `pairing` matrix: the state is exp(a†·B·a†/2)|0⟩. `[None]` makes a stack of one matrix.
+    # `unplaced` gives the shot a photon for each random number, and `vertices` holds their modes.
     batch = Batch.unplaced(np.zeros((1, len(prefix))))
     batch.vertices[0, :-1], batch.weights = prefix[:-1], np.zeros((1, inner.modes))
     graph = Graph(inner.mixture.pairing[None] / inner.ideal, outputs=inner.modes, unitary=True)

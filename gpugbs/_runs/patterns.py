@@ -28,6 +28,9 @@ def draw_typed(method: Method, backend: Bounded, shots: range, out: Array | None
     If a count does not fit, the result keeps its own type, which `until_too_large` notices.
 
     The result and `out` are shots × detectors.
+
+    `backend` is the device with its bound on memory. `method.draw` returns the patterns as int32,
+    or writes them into the zeros that it is given.
     """
     dtype = np.dtype(method.options.dtype)
     if _can_draw_in(method, dtype):
@@ -57,6 +60,7 @@ def _can_draw_in(method: Method, dtype: np.dtype) -> bool:
     among those conditions, a count could overflow first. For simplicity, any condition of that kind
     rules the narrow type out.
     """
+    # `most_photons` is the largest total that the conditions allow, or None if they set no limit.
     most, filters = method.measurement.most_photons, method.filters
     # A `routing` adds up several internal modes at each detector, so its counts are not the
     # readings.
@@ -76,6 +80,7 @@ def until_too_large(
             # before it.
             if kept := int((largest > most).argmax()):
                 yield span._replace(stop=span.start + kept), patterns[:kept].astype(dtype)
+            # `setting` words the option as the user gave it, as dtype='uint8' or as --dtype uint8.
             error = CountTooLarge(
                 f"shot {span.start + kept} has a count of {largest[kept]}, and "
                 f"{setting('dtype', dtype)} holds at most {most}; use a wider type"

@@ -42,6 +42,7 @@ def _in_the_background(decompose: Callable[[Array], Result], matrix: Array) -> R
 
     `stop_if_abandoned` raises an error if this is itself background work that nobody awaits.
     """
+    # `detach` starts the thread. Its future receives the call's result or its error.
     future, started = detach(partial(decompose, matrix)), time.monotonic()
     while wait([future], timeout=0.1).not_done:  # Windows interrupts only timed waits
         stop_if_abandoned()

@@ -27,9 +27,26 @@
 // one tile. The tiles whose top is the `last` class make the sweep that was asked for, and the
 // others its table.
 //
+// A tile's "index" is the value of its digits in mixed radix, to which a pair of class c adds
+// `pass.stride[c]`. That class has `pass.count[c]` pairs. A tile needs only tiles with one pair
+// fewer, so the tiles are done in "layers" with equally many pairs, and two layers of cells are
+// kept. To save memory, the classes from `pass.fast` on are "slow", and the lower ones "fast". A
+// "pass" does the tiles that have the same slow digits. A slow class's cells wait for a later pass
+// in a "ring", a buffer that is used over and over.
+//
+// A "product" adds the cofactors of four vertices, times their "weights" W, to the sums of four
+// others, in all 16 inner subsets. The whole warp does it together, by the tensor cores'
+// instruction `mma` if the card has it. A lane's two complex numbers are a `Share`. An `Operand` is
+// `set` from a share of cofactors, and its `add_to` adds the product with the lane's weights, the
+// `Factors`, to `RunningSums`, whose `total` is a share again. Memory is counted in "chunks" of 16
+// bytes (`uint4`). A share takes PLANES of them, one in single precision and two in double, and
+// each lies in a "plane" of its own. `real` and `cplx` have the job's precision.
+//
 // Lane 4g + t holds vertex t of a product's four, in two inner subsets: `of[0]` lacks inner class
 // 0, and `of[1]` has it. The bits of g, which is not the table g[S], say which of the inner classes
 // 1, 2 and 3 they hold. With fewer inner classes, only the g below `pass.rows` are in use.
+// `lane()` is a thread's number among the WARP = 32 of its warp. There are `pass.inner` inner
+// classes, but in the weights they always take MOST_INNER = 4 places, before the outer ones.
 
 // `Lists::column` has u and ⋆, two vertices for each of the 32 lanes, and 2 more for the alignment.
 constexpr int INNER_SUBSETS = 16, LISTED_VERTICES = 68;
@@ -67,6 +84,8 @@ template <int PRODUCTS> struct WarpTile {
     //
     // `rank` is the tile's place in its layer. S can gain no class above the top, since the grown
     // tile would have another u, and so belong to another sweep.
+    // `digits.own` is this lane's digit, and `rank_gain` is what one more pair of its class adds to
+    // the rank. `slots_in` is the number of cells that each tile of a layer has room for.
     __device__ void locate(int layer, int rank, TileDigits digits) {
         const int c = lane(), fast = pass.fast;
         const int own_top = 31 - __clz(__ballot_sync(ALL_LANES, digits.own > 0));
@@ -110,6 +129,8 @@ template <int PRODUCTS> struct WarpTile {
     // Return this lane's part of a cell, or of the table's tile with this index. `Pass` gives the
     // order of their axes. A lane's share goes on in further planes, which are 2·rows chunks apart
     // in a cell, and `rows` in the table.
+    // `load_share` and `store_share` take that distance as their second argument. The axes are
+    // [cell][stage][plane][vertex][g] for the cells, and [index][plane][g] for the table.
     __device__ uint4* in_cell(int cell, int stage) const {
         const int rows = pass.rows;
         return pass.cells + ((long long)cell * pass.stages + stage) * (2 * PLANES * rows) +
@@ -121,6 +142,8 @@ template <int PRODUCTS> struct WarpTile {
     // Return this lane's weights in the row of a class, where each column class takes 8 chunks. The
     // lanes with one g supply one real column of the product's right factor. Its bit 0 chooses the
     // real or the imaginary part, and bit 1 the vertex. Callers choose one of two classes by g / 4.
+    // Those 8 chunks are [row vertex][real or imaginary part][column vertex]. The row of a vertex v
+    // holds the edges of its partner v′.
     __device__ const uint4* row_of(int row_class) const {
         return pass.weights + (row_class * (MOST_INNER + pass.last + 1) * 8 + g % 4 * 2);
     }
@@ -213,6 +236,7 @@ template <int PRODUCTS> struct WarpTile {
                 // These are the sums of the lane whose subsets differ in class j, without class 0
                 // and with it. Class 0 itself needs no other lane. A class has the cofactor 0 in a
                 // subset that lacks it.
+                // `from_lane_xor` fetches a value from the lane whose number differs in this bit.
                 const cplx without = from_lane_xor(total.of[0], bit);
                 const cplx with_first = from_lane_xor(total.of[1], bit);
                 settled[half] = {};

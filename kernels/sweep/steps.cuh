@@ -7,6 +7,11 @@
 // A "sweep" (tile.cuh) finds the "cofactors" of a hafnian, which are the hafnians with one vertex
 // left out. `Shot` in photons.cuh does the work of these steps, and `Columns` there says which
 // position each cofactor belongs to.
+//
+// `cplx` is a complex number in the job's precision, `widen` turns it into the double-precision
+// `cdouble`, and `squared` is |z|². `lane()` is a thread's number among the WARP of its warp. A
+// vertex's "scale" multiplies all its edges, to keep the hafnians in range. The step TABULATE makes
+// a table of the hafnians of all subsets of the pairs, for the sweeps that follow.
 
 // One step of a program. The host's `layout.steps` adds the last field.
 // The operation `op` applies to the vertex at position u, and runs over the h pairs 0 … h without
@@ -37,6 +42,7 @@ __device__ inline void report(
     const int n = shot.shots.n;
     for (int position = lane(); position <= n; position += WARP) {
         cdouble total = {0, 0};
+        // The cofactors are those of u and of the loops, and then two for each class.
         for (int at = 0; at < 2 + 2 * columns.classes; ++at)
             if (columns.position[at] == position) total = total + widen(cofactors[at]);
         program.reported[shot.index * (n + 1) + position] = total;
@@ -48,6 +54,8 @@ __device__ inline void report(
 //
 // BALANCE chooses the vertices' scales, and ADD places a photon by Pólya's urn, so neither reads
 // the cofactors. READ writes out the hafnian, and DRAW places a photon by its squared amplitude.
+// The urn picks a mode with a chance in proportion to 1 + its photons so far. `shot.amplitude`
+// finds the hafnian from the cofactors, and `end_as` marks the shot as failed for this reason.
 __device__ inline void shot_step(
     const Program& program, Step step, const Shot& shot, const Columns& columns,
     const cplx* cofactors, void* scratch) {

@@ -3,6 +3,10 @@
 A *reading* is the number that a detector reports in one shot. The data are either `Shots`, which
 holds the readings, or `Statistics`, which holds only published averages of them. `pairs` is always
 an array with a row (i, j) of detectors for each pair.
+
+The `Model` predicts the moments from the parameters that the fit searches for. Its light comes from
+independent *set-ups*, each a group of sources behind an interferometer, which share the detectors.
+It has one of its `lights` for each set-up, and in `dark` each detector's mean dark counts.
 """
 
 from collections.abc import Sequence
@@ -55,6 +59,7 @@ class Measured(NamedTuple):
         if isinstance(data, Shots):
             return _from_shots(data, pairs)
         assert data.means is not None
+        # The covariance is None unless the means of the readings' pairwise products were published.
         if (covariance := data.covariance) is None:
             pairs, moments = pairs[:0], data.means
         else:
@@ -74,6 +79,9 @@ class Measured(NamedTuple):
         that happens for both kinds of light, the scatter stays as it is.
         """
         options = Options(detector=detector, device="cpu")
+        # `each.state` makes a set-up's state with these changes to its sources, and `combined` puts
+        # the states on the same detectors. Thermalisation is the share of ⟨aa⟩ that a squeezer has
+        # lost. It is meant for squeezed light, so it is cleared for squashed light.
         classical = {"light": "squashed", "thermalisation": 0.0}
         for changes in ({}, classical):
             state = State.combined([each.state(**changes) for each in setups])
@@ -103,6 +111,8 @@ def _from_shots(shots: Shots, pairs: Array) -> Measured:
     # products.
     centre, entries = shots.means.astype(np.float32), pairs @ [modes, 1]
     products = np.empty((modes, modes), np.float32)
+    # `in_any_order` yields the readings of ALL detectors in chunks of about so many shots. It
+    # shuffles the shots first, unless there are very many.
     for index, chunk in enumerate(shots.in_any_order(ALL, max(1, count // chunks))):
         values, group = np.subtract(chunk, centre, dtype=np.float32), index % groups
         sums[group, :modes] += chunk.sum(axis=0, dtype=np.int64)

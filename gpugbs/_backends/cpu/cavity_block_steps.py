@@ -18,6 +18,13 @@ exactly, and the others as mean fields. The symbols are these:
 `Panel` in `tasks/cavity_blocks.py` calls the kernels, with matrix products between them, and
 defines the arrays. `kernels/cavity/blocks.cu` has the same kernels for a GPU. Here `norm(z)` is
 |z|², and `times` multiplies by a real number.
+
+A mode's *amplitude* is the loop hafnian of its photons, a Hermite polynomial in G. A lead is the
+part of the vacuum's noise in z that the block's steps will on average have removed. MESSAGE_CAP,
+LINK_CAP and FEW_PHOTONS are chosen numbers, and BLOCK_FOCUS is the 4 of the focus.
+
+All four decorators compile with numba. Python can call only a `kernel`. An `inlined` or `pasted`
+helper is merged into its callers, and a `reordered` one may reorder its sums to vectorise them.
 """
 
 import math
@@ -103,7 +110,9 @@ class Scratch(NamedTuple):
     """One shot's block of modes, and the room for one conditional.
 
     A *conditional* is the state of the mode that is being drawn. `_backends/conditional.py` builds
-    it, and draws the count.
+    it, and draws the count. The state is p(a† − z)·exp(E·a†²/2 + ℓ·a†)|0⟩, where the polynomial p
+    comes from the focus. Its array has E, ℓ, z and the degree of p at the indices SELF_EDGE, FIELD,
+    CENTRE and DEGREE, and p's coefficients in rising powers from COEFFICIENTS on.
     """
 
     fields: Array  # ℓ of each mode, without the focus
@@ -130,6 +139,7 @@ def _capped(
     if that is less, as it is for a bright mode far from a zero. `step` is μ_{s−1} − μ_s, where μ_j
     is the μ for j photons. χ grows like μ² near a zero, so μ gets the root of χ's factor.
     """
+    # `response` returns μ_s and `step`. By the Hermite recurrence, their product is χ.
     mu, step = response(field, edge, photons)
     chi = mu * step
     size = math.sqrt(norm(chi))
@@ -359,6 +369,7 @@ def draw_block(
                 scratch.edges[exact, w] = scratch.to_focus[k, w]
             scratch.edges[exact, exact], scratch.loops[exact] = edge, loop
             conditional[SELF_EDGE], conditional[CENTRE] = own, z
+            # This builds p from the focus, and sets E = edge and ℓ = loop − (edge − own)·z.
             set_conditional(conditional, scratch.edges, scratch.loops, exact, scratch.table)
             count = _draw_count(scratch, results.uniforms[index], mode)
             if is_rough:
@@ -366,6 +377,7 @@ def draw_block(
             photons[k] = results.counts[place, mode] = count
             # The focus was chosen before the block, so the block's own photons are left out.
             left_out += count if modes.strengths[mode] > 0 else 0
+            # Keep the conditional up to p's last coefficient, if an audit has made room for it.
             for entry in range(min(results.conditionals.shape[2], COEFFICIENTS + exact + 1)):
                 results.conditionals[place, mode, entry] = conditional[entry]
             # The mode's message takes the place of its z in all other loops. Its own field is the
@@ -377,6 +389,7 @@ def draw_block(
                 scratch.fields[a] += scratch.links[k, a] * (y - z)
             for w in range(exact):
                 scratch.loops[w] += scratch.to_focus[k, w] * (y - z)
+            # The loop over a has changed the mode's own field too, and this overwrites that.
             scratch.fields[k], scratch.self_edges[k] = field, edge
         # Store the block's fields and echoes. The background has heard only the leads, so its news
         # is how the true changes differ from those.

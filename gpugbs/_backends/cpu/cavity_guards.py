@@ -8,6 +8,8 @@ more. Here `norm(z)` is |z|², and `times` multiplies by a real number.
 The mean fields are an expansion about the mode's heterodyne outcome z. In the exact method, z is a
 draw from the very conditional that the step looks for, so that conditional has its light near z.
 These guards hold the approximate one to that. `kernels/cavity/fields.cuh` has the same ones.
+
+`inlined` compiles a function with numba, and merges it into its callers.
 """
 
 import math
@@ -39,7 +41,7 @@ def _widest_at(z: complex, bare_edge: complex) -> float:
 
     That would be too strict for a dim mode, or for one that is strongly squeezed by itself. So the
     limit is at least WIDE_EDGE, and at least an eighth of the way from |bare_edge| to 1, where
-    `bare_edge` is E without the mean fields. The third and the eighth are chosen values.
+    `bare_edge` is E without the mean fields. WIDE_EDGE = 0.75, the third and the eighth are chosen.
     """
     least = max(WIDE_EDGE, (1 + 7 * math.sqrt(norm(bare_edge))) / 8)
     return max(least, 1 - 3 / math.sqrt(norm(z) + 1))
@@ -60,6 +62,9 @@ def restrained(
     fields' share of the self-edge is reduced, and after that the Gaussian is moved towards z. It is
     never moved by more than the mean fields have moved it, so weak fields leave a step nearly
     exact.
+
+    The loops that are given and returned are not quite ℓ. The mean fields' share of the self-edge
+    still has to be expanded about z, which `set_conditional` does afterwards by the formula below.
     """
     (edge, loop), (bare_edge, bare_loop) = found, bare
     widest = min(widest, _widest_at(z, bare_edge))

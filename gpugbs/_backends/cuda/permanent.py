@@ -4,6 +4,10 @@ The formula has a term for each choice of the rows' signs. Equal rows are merged
 given as its distinct `rows`, their `copies`, and its number of `terms`. The results are `sums`,
 which is Σ term, and `squares`, which is Σ|term|² and shows the rounding error. *Work* is time in
 complex multiply-adds.
+
+A `PermanentStack` holds those arrays for many n × n matrices. The kernel `glynn_sums` divides a
+matrix's terms into *parts*, one for each block of threads. `sources.constant` reads a constant from
+the CUDA source, and `gpu.chunks(count, bytes_each, room)` yields slices of as many items as fit.
 """
 
 import math
@@ -35,12 +39,18 @@ def footprint(cuda: CudaBackend, task: Permanents) -> int:
 def execute(
     cuda: CudaBackend, _: Permanents, __: Shared, stack: PermanentStack, limit: int | None
 ) -> None:
-    """Fill in the stack's `sums` and `squares`."""
+    """Fill in the stack's `sums` and `squares`.
+
+    `limit` is the user's bound on memory in bytes, if any. All tasks are called alike, and this one
+    needs neither the task itself nor data that the matrices share.
+    """
     gpu, n = cuda.gpu, stack.rows.shape[1]
+    # `batch_room` is half of the free memory, or the limit if that is less.
     # One half is for the matrices, and the other for the results of their parts.
     room = batch_room(gpu.free_memory(), limit) // 2
     # A matrix takes 16 bytes for each entry. The rest allows for its copies and its two sums.
     for rows in gpu.chunks(len(stack), 20 * n * n + 32, room):
+        # This is a view of some of the matrices, so the downloads below fill the stack itself.
         part = stack.part(rows)
         part.sums[:] = part.squares[:] = 0
         named = gpu.upload_all({name: each for name, each in vars(part).items() if name != "terms"})
@@ -55,7 +65,9 @@ def add_terms(gpu: Launcher, named: dict[str, Any], terms: Array, room: int) -> 
     `named` has those, `rows`, `copies` and `n`. A matrix with 0 `terms` is left out. Matrices with
     similar numbers of terms are launched together, and a block sums one part of one of them.
     """
+    # The table of binomials stays on the GPU. It weighs the choices of signs among equal rows.
     n, named = named["n"], named | {"binomials": gpu.constant(binomials)}
+    # A block's shared memory has some common tables, and one more for every two columns.
     shared = sources.constant("TABLES_BYTES") + math.ceil(n / 2) * sources.constant("PAIR_BYTES")
     sizes = np.where(terms > 0, np.frexp(terms - 1)[1], -1)  # the logarithm, rounded up
     for size in np.unique(sizes[sizes >= 0]).tolist():
@@ -71,6 +83,8 @@ def add_terms(gpu: Launcher, named: dict[str, Any], terms: Array, room: int) -> 
             count = len(alike[chunk])
             own = named | {"chosen": gpu.upload(alike[chunk], np.int64), "each": warps * launched}
             own["results"] = gpu.empty(2 * warps * launched * count, np.complex128)
+            # A `Kernel` takes its arguments by name, from `own` and from `set`. `launch` takes the
+            # number of blocks, and then each one's threads, work and bytes of shared memory.
             sums = Kernel(gpu, "glynn_sums", "double", own).set(
                 parts=parts, launched_parts=launched
             )

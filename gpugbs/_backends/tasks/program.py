@@ -8,6 +8,22 @@ table, equal pairs are merged as `counting.py` describes. `ops.py` lists the ope
 A *sweep* is one pass through all subsets, which finds the hafnians with one vertex left out. *Work*
 is time, in vectorised complex multiply-adds. The factors and overheads in its formulas are
 empirical weights. They only serve to estimate times and to choose between ways of computing.
+
+A step acts on a vertex u. With S for any subset of its pairs, the operations named here are these:
+
+    BALANCE    chooses each vertex's *scale*, a factor on all its edges, to avoid overflow
+    START      collects the edges between the vertices
+    TABULATE   makes the table for the sweeps that follow
+    LOOP       tabulates the loop hafnians of S + u
+    CLOSE      tabulates the hafnians of S + u + u's partner
+    SWEEP      finds the *cofactors*, the hafnians of all pairs + u with one vertex left out
+    READ       reports the hafnian of all vertices, of which u is the last
+    DRAW       draws the mode of photon u, with the squared hafnians as weights
+
+A vertex's *kind* is its row in the graph's matrix, such as its photon's mode. Pairs of the same two
+kinds are equal, and `Counts` lists how many there are of each sort, in falling order. The counts c
+give a table of ∏(c + 1) entries. A shot's *amplitude* is the hafnian of its vertices so far.
+LOST_DIGITS and TOO_LARGE are statuses with which a shot can fail.
 """
 
 from dataclasses import dataclass
@@ -49,6 +65,7 @@ class Step(NamedTuple):
     op: int
     u: int
     h: int
+    # A sweep may be stored for later (KEEP), read from that store (REUSE), or neither (FRESH).
     storage: int = ops.FRESH
     # This is for DRAW. It says that the earlier steps have scaled the shot's amplitude to 1, and
     # that the new cofactors must reproduce that value. If they do not, the shot ends as
@@ -89,7 +106,7 @@ class Program(Task):
     `is_known` says that every shot has exactly those counts.
     """
 
-    family = "programs"
+    family = "programs"  # the name of the module in each back end that runs this task
 
     steps: tuple[Step, ...]
     pairs: int  # a shot has twice as many vertices
@@ -102,6 +119,7 @@ class Program(Task):
 
     @property
     def self_checks(self) -> tuple[str, ...]:
+        # These name the tests that a GPU must pass before it gets this task.
         # A shot that is split to fit in the memory may need both plain and counted sweeps.
         return "random numbers", "sweep", "repeated pairs"
 

@@ -18,6 +18,11 @@ A `Row` has its number as `line`, the line as written as `text`, and its `cells`
 `filled` ones are not empty. Its `attributes` are the dictionary with which networkx ends an edge. A
 *label* is the text that stands for a node. `node_number` gives the whole number that it means, or
 None if it is a name. In examples, " / " stands for a line break.
+
+A row's `place` is its number and text, for a message. A *heading* is any line above the edges: a
+title, a stated size, or the *header*, which names the columns. `names_the_ends` says whether a row
+names the columns of both nodes, like "source,target". `finite_number` gives a cell's value, or
+None. The `Request` collects `notes` for the user, and its `expected` holds --header or --no-header.
 """
 
 import re
@@ -91,21 +96,27 @@ class EdgeList:
                 f"{headings[-1].place} could be the number of nodes, but the edges join {nodes}; "
                 f"write '{size} {len(edges)}' there and give --header, or else delete the line"
             )
+        # This refuses a heading that could be an edge itself, and notes the others as skipped.
         edge_headings.check(headings, header, edges, request)
         self._check_comments(header, rows, edges)
         if self.separator in (None, "\t"):
+            # This refuses a line like "; ;;", which could be an empty row or an edge of odd names.
             edge_rows.check_empty_rows(self._content)
         if any(row.attributes for row in edges):
+            # Each edge's weight is taken from its dictionary, and is 1 if that has none.
             weights = adjacency.weights_among([*map(edge_rows.attributes_of, edges)], request)
         else:
             # The weight is the third cell, or else 1.
             weights = [[*row.cells, "1"][2] for row in edges]
+            # This refuses a weight like 1,500 if it could mean either 1.5 or 1500.
             check_thousands([(row.line, row.cells[2:]) for row in edges], self.separator)
         listed = (
             adjacency.Edge(f"line {row.line}", modes[row.cells[0]], modes[row.cells[1]], weight)
             for row, weight in zip(edges, weights, strict=True)
         )
         request.notes.append(f"read {len(edges)} edges among {nodes} nodes, {order}")
+        # This parses the weights and fills the symmetric matrix. It refuses a repeated edge, unless
+        # that is the reverse of an earlier one with the same weight.
         return adjacency.matrix_of(nodes, listed)
 
     def _parts(self, request: Request) -> tuple[list[Row], Row | None, list[Row]]:
@@ -114,6 +125,9 @@ class EdgeList:
         The *margin* is the empty columns at the left of every edge, as a spreadsheet saves ",,0,1"
         for a list that begins in its third column.
         """
+        # A line like "v1,v2" could also be an edge, and `is_header` decides which it is. `count` is
+        # the number of rows above the edges. Without such a header, `edge_headings.count` judges
+        # that from the look of the first rows and from the user's flags.
         header = self.named
         if header and edge_headings.is_header(header, self.rows, request.expected):
             count = sum(row.line <= header.line for row in self.rows)
@@ -193,6 +207,7 @@ def _edges(header: Row | None, rows: list[Row], request: Request) -> list[Row]:
             raise ValueError(f"{row.place} has an open quote; keep each edge on one line")
         if header and row.cells == header.cells:
             raise ValueError(f"{row.place} repeats the header; save each graph in its own file")
+    # These are the indices of the two nodes' columns, and then of the weight's if there is one.
     columns = edge_columns.find(header, rows, request)
     if has_attributes and len(columns) > 2:
         raise ValueError(f"{rows[0].place} has both a weight and attributes; keep one of them")

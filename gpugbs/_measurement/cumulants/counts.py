@@ -37,6 +37,8 @@ def count_cumulants(state: State, tuples: Array) -> Array:
     # `by_powers` groups the tuples by how often they repeat each distinct detector. A power of a
     # count is nᵖ = Σₖ stirling(p, k)·n·…·(n − k + 1), and `left` has each detector's k, the number
     # of its factors that are left after merging.
+    # A group has its `rows` in `tuples`, each row's `distinct` detectors, and the `powers` p, which
+    # say how often each occurs. stirling(p, k) counts the ways to divide p things into k sets.
     for rows, distinct, powers in by_powers(tuples):
         for left in itertools.product(*(range(1, power + 1) for power in powers)):
             ways = math.prod(map(stirling, powers, left))
@@ -59,6 +61,7 @@ def _factorial_cumulants(state: State, tuples: Array) -> Array:
     """
     order, routes, moments = tuples.shape[1], state.routes, state.moments
     if order == 1:
+        # The first cumulant is the detector's mean count.
         return state.detected_means()[tuples[:, 0]]
     # X has so many rows for one tuple. Too large a stack is halved, and between the halves the
     # computation stops if nobody waits for it any more.

@@ -7,7 +7,8 @@ features show only a part of the distance, so the estimate allows for as much ag
 shots: it is 1 − (1 − gap)².
 
 The *stated error* is the cavity method's estimate of the variation distance between its samples and
-exact ones (`error.py`). A *table* is the exact distribution of one or two counts. The sizes and
+exact ones (`error.py`). Its first source is an approximate audit of the shots' steps, and the
+larger of the two is stated. A *table* is the exact distribution of one or two counts. The sizes and
 thresholds below are chosen, and not derived.
 """
 
@@ -138,6 +139,7 @@ def _with_tables(state: State, counts: Array) -> Iterator[Comparison]:
     totals = counts.sum(axis=1, keepdims=True)
     # A table of two points holds the total modulo 2, which is its parity. `log_generating` is log F
     # up to a constant, which F(1) = 1 fixes.
+    # `state.totals` is the exact distribution of the total number of photons.
     for points in (2, _points(float(totals.std()))):
         logs = np.array([state.totals.log_generating(z) for z in (1, *_circle(points))])
         generating = np.exp(logs[1:] - logs[0])
@@ -145,6 +147,8 @@ def _with_tables(state: State, counts: Array) -> Iterator[Comparison]:
     chosen = np.sort((-counts.var(axis=0)).argsort(kind="stable")[:_MODES])
     # `linear_form` holds either the moments or the optics that make the state. Reducing it first
     # spares computing the moments of all modes. From here on, `modes` are indices into `chosen`.
+    # `reduced` keeps the given modes, and traces the others out. `Moments` are the means and the
+    # covariances of the modes' amplitudes, which define a Gaussian state.
     moments = state.linear_form.reduced(chosen)
     moments = moments if isinstance(moments, Moments) else moments.moments()
     covariance, room = moments.count_covariance(), _MOST_ENTRIES
@@ -173,6 +177,7 @@ def _transform(moments: Moments, points: int) -> Array:
     takes the values of 1 − z and a weight for each mode and point. It returns the real part of F
     times the modes' weights.
     """
+    # `amplitude` has each mode's ⟨a⟩, and gives only the number of modes here.
     weights = np.ones((len(moments.amplitude), points), dtype=complex)
     # The real part of (1 − i)·F is Re F + Im F.
     weights[0] = 1 - 1j

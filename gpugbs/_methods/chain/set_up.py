@@ -10,6 +10,11 @@ The *herald* is the condition that some modes have given readings. An *edge* is 
 matrix B that pairs photons (`pairing`), and a *group* is a set of modes that edges connect. A state
 is *shallow* if it has a *band*, an order of its modes in which all edges are short, and otherwise
 *dense*. The *fields* are a shot's heterodyne outcomes and the loops of its hafnians.
+
+A shot measures the modes one after another, and an *attempt* at it is repeated until it meets the
+conditions. `measurement.find` returns the run's condition of a given class, or None. A `FieldLaw`
+is the normal distribution of the fields before any mode is measured, and `state.totals` is the
+distribution of the total number of photons.
 """
 
 import math
@@ -63,6 +68,7 @@ def only_clicks(state: State, measurement: Measurement) -> bool:
     That needs threshold detectors, no condition on the photons before them, and no internal mode
     whose photons are spread over several detectors.
     """
+    # A condition is `on_readings` if it concerns what the detectors report, and not the photons.
     is_on_readings = all(each.on_readings for each in measurement.conditions)
     return measurement.detector.only_clicks and is_on_readings and not state.routes.spreads
 
@@ -101,8 +107,10 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
     # other needs dense matrices, and so more memory.
     optics = state.given if band is not None and isinstance(state.given, Optics) else None
     needed = (_DENSE_BYTES if optics is None else _SHALLOW_BYTES) * state.modes**2
+    # `require_memory` raises a CapacityError that begins with this text if the bytes are not free.
     require_memory(needed, f"{setting('method', 'chain')}, to set up {state.modes} modes,")
     order = mode_order(state, herald)
+    # Both branches give B and the law of the fields, with the modes in the order of measurement.
     if optics is not None and band is not None:
         pairing, law = shallow_form(optics, band)
     else:
@@ -117,6 +125,9 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
         roots = np.sqrt(tilts.common * tilts.own[order])
         pairing *= np.outer(roots, roots)
         law = interruptible(law.tilted, tilts.common * tilts.own[order])
+    # A *rule* is a record of what is asked of one mode. It `is_counted` or only clicks, its count
+    # must lie from `least` to `most`, and n photons are accepted with the chance `kept` to the
+    # power n − 1. The plain rules accept everything, and ANY_COUNT stands for no upper limit.
     rules, is_clicking = plain_rules(pairing), only_clicks(state, measurement)
     rules["is_counted"] = not is_clicking
     # A mode is the last of its group if no edge leads from it, or from an earlier mode, to a later
@@ -136,13 +147,17 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
             rules["kept"][places[is_click]] = 1 / tilts.own[herald.modes[is_click]]
     # An attempt is given up once its total exceeds `most`. A limit on clicks serves for that only
     # if the modes' clicks are the detectors' readings. A least total is checked after the shot.
+    # `most_photons` is None without a limit. `accepted_clicks` is the range of the accepted totals
+    # of clicks, up to the number of modes. `can_be_tilted` makes the test that `own_herald` states.
     most = measurement.most_photons
     if is_clicking and can_be_tilted(state, measurement.detector):
         most = measurement.accepted_clicks(state.modes)[-1]
     # These are the least and the most accepted total, and whether it counts photons or clicks.
     totals = 0, ANY_COUNT if most is None else most, not is_clicking
+    # The empty array holds the place of the key of the random numbers.
     ordered = OrderedState(pairing, law, rules, np.zeros(0), *totals)
     # The extra vertex without edges pads a hafnian of odd size.
+    # A `Graph` hands the edges to a back end, here as a stack of one matrix that all shots share.
     graph = Graph(np.pad(pairing, (0, 1))[None]) if band is None else None
     return Prepared(order, ordered, graph, subtraction)
 
@@ -164,6 +179,7 @@ def _subtraction(
     # |p|²/∏hᵢ!, for the hafnian p of `subtraction.py`. This is solved for the logarithm of the
     # mean, with lgamma(h + 1) = log h!. For clicks it gives only a lower bound.
     log_weight = log_herald_chance(state, measurement) + sum(map(math.lgamma, herald.readings + 1))
+    # `reduced` is the state of those modes alone, and `log_vacuum` the log chance that it is empty.
     if is_settled.any():
         log_weight -= state.reduced(np.flatnonzero(is_settled)).totals.log_vacuum
     return Subtraction(law, pairing, copies[order], is_settled[order], log_weight)
@@ -186,11 +202,15 @@ def all_tilts(state: State, measurement: Measurement) -> AllTilts:
 
         Only those modes' moments are needed. Without a common tilt they come straight from the form
         in which the state is stored. `most` keeps the product of both tilts within _MOST_TILT.
+
+        The result has those tilts, and the logarithm of Chernoff's bound on the herald's
+        probability.
         """
         if common == 1:
             own = state.linear_form.reduced(herald.modes)
             moments = own.moments() if isinstance(own, Optics) else own
         else:
+            # This tilts the whole state along the principal axes of its covariance matrix.
             moments = Moments.from_quadratures(*state.principal_axes.tilted(common))
             moments = moments.reduced(herald.modes)
         most = max(1, _MOST_TILT / common)

@@ -10,7 +10,8 @@ from gpugbs._core.types import Array
 from gpugbs._states.state import State
 
 # A mode whose displacement gives it more mean photons than this is *far displaced*. The value is
-# chosen. It is not a round number, so that no usual state lies on the edge.
+# chosen. It is not a round number, so that no usual state lies on the edge, where rounding errors
+# would decide the order.
 _FAR_DISPLACED = 1.4321
 
 
@@ -28,6 +29,8 @@ def dimmest_first(state: State, uncertain: Array) -> Array:
     # (`_states/mixture.py`). The columns of `gamma` are the mean of the loops γ, and what each
     # random number adds to them. The columns of U are the input modes, in which the loops are
     # c = Uᴴγ.
+    # `takagi` gives λ and U. The random numbers are independent and standard normal, so the squared
+    # amplitudes of the columns add up to the mean photons.
     mixture = state.mixture
     (values, unitary), gamma = mixture.takagi, np.column_stack([mixture.loops, mixture.noise])
     # `displaced` will be each mode's mean photons from its fixed and its random displacement. In
@@ -35,7 +38,8 @@ def dimmest_first(state: State, uncertain: Array) -> Array:
     c, values = unitary.conj().T @ gamma, values[:, None]
     displaced = (np.abs(unitary @ ((c + values * c.conj()) / (1 - values**2))) ** 2).sum(axis=1)
     far = displaced > _FAR_DISPLACED
-    # A small key comes first. The 10⁻³⁰⁰ keeps the logarithm of an empty mode finite.
+    # A small key comes first. For a mode that is not far, it is the log of the chance that the mode
+    # holds any photon. The 10⁻³⁰⁰ keeps the logarithm of an empty mode finite.
     keys = np.log(
         np.where(far, 1 / (1 + displaced), state.single_modes.click_probabilities()) + 1e-300
     )

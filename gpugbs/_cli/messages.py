@@ -17,7 +17,9 @@ def flag_for(name: str) -> str:
 def flags_of(arguments: Namespace) -> dict[str, str]:
     """Return the flag of each argument that a message of this command may name.
 
-    The options of a run are always among them, since any command's advice may be to sample.
+    `arguments` is the parsed command line. The options of a sampling run, `all_options`, are
+    included even if this command lacks them, since its messages may advise the user to sample with
+    one.
     """
     # `plain` replaces an option that is an object, the detector, by the simple options that make it
     # up.

@@ -3,6 +3,9 @@
 An `Expected` says which of those the file should hold, and a `Request` adds the path, the name of
 an array in the file, and notes for the user (both are in `request.py`). Errors speak of the file as
 "it", since `opened` puts the path in front.
+
+A `Request` collects in `notes` what the readers have skipped, and `notify` shows that as a Python
+warning. The `kind` "samples" means shots, and their `length` is the number of modes, if known.
 """
 
 import bz2
@@ -111,16 +114,20 @@ def _read(file: IO[bytes], request: Request) -> Array:
         file, on_disk = unpack(from_the_beginning()), False
         start = file.read(_START_BYTES)
     foreign.refuse(start)
+    # `reader_for` returns None unless the file is in one of the binary formats.
     if reader := binary.reader_for(start, request.path):
         return reader(from_the_beginning(), request)
     # The text may go on for long. It is refused at once if its start is no table, and a large file
     # of plain shots is parsed block by block, so that it need not fit in memory.
     if len(start) == _START_BYTES:
         forms.check_start(start, request)
+        # Plain rows have only numbers, and one shot on each line. Such a file is large if more than
+        # LARGE_BYTES can be read in all. Otherwise it is parsed as any other text.
         if request.expected.kind == "samples" and large_text.has_plain_rows(start):
             start += file.read(large_text.LARGE_BYTES)
             if len(start) > large_text.LARGE_BYTES:
                 return large_text.read(file, start, request)
+    # `decode` finds the text's encoding, and `forms.read` recognises its layout and parses it.
     return forms.read(decode(_whole(file, start)), request)
 
 

@@ -56,4 +56,5 @@ def shaken(matrices: Array, seed: int = 0) -> Array:
     same for every matrix of the stack, and in every call with this `seed`.
     """
     noise = np.random.default_rng(seed).standard_normal(matrices.shape[-2:])
+    # Off the diagonal the sum has the standard deviation √2, and 5·√2 is the 7 above.
     return matrices * (1 + 5e-15 * (noise + noise.T))

@@ -7,6 +7,12 @@ other two, with an entry for each row. `block` is scratch for the random numbers
 ROUTES, DARK_COUNTS and PIXELS are the *purposes* that tell the three steps' streams apart (see
 `_core/random.py`). A state can have more *internal* modes than detectors, such as spectral ones.
 Its `Routing` then has the chance that a photon of each such mode reaches each detector.
+
+A shot that fails a condition, such as a fixed total of photons, is drawn again, and each try is an
+*attempt*. `fill_uniform` fills an array with the uniform numbers that an identity and a purpose
+determine. A `Measurement` has the conditions and the `detector`, which is a `Readout`. That
+describes all detectors: their mean dark counts, and the number of `pixels` that each is split into,
+or None. A detector with pixels reads how many of them were hit.
 """
 
 import math
@@ -21,7 +27,7 @@ from gpugbs._measurement.detectors import Readout
 from gpugbs._measurement.measurement import Measurement
 from gpugbs._states.routing import SPREAD, Routing
 
-_BLOCK = 16  # random numbers that are made at once
+_BLOCK = 16  # random numbers that are made at once; the size is simply chosen
 
 
 @inlined
@@ -111,6 +117,7 @@ def _hit_pixels(counts: Array, pixels: int, most: int, identities: Any, block: A
             for _ in range(counts[row, detector] - 1):
                 if hit == most:
                     break
+                # The photon lands on one of the pixels, of which the first `hit` are taken.
                 hit += pixels * _uniform(block, index, identity, PIXELS) >= hit
                 index += 1
             counts[row, detector] = hit
@@ -141,6 +148,8 @@ def measure(
     conditions on photons are tested first, before dark counts and pixels change the counts.
     """
     counts = counts if routing is None else _routed(routing, counts, identities)
+    # A condition that is `on_readings` concerns the readings, and any other the photons. Its
+    # `accepts` tells for each row whether that meets it.
     meets = np.ones(len(counts), dtype=bool)
     for condition in (each for each in measurement.conditions if not each.on_readings):
         meets &= condition.accepts(counts)

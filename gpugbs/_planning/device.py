@@ -17,6 +17,15 @@ A GPU takes only a part of each job:
                          the draws                          the discarded weight
     `cavity`             whole shots, and with a block      the set-up, and the audit of the
                          the trial shots of its error       error
+
+In the table, the first column has the kinds of job, with the names of methods in backticks. *Few
+inputs* are the strategies that place photons without hafnians. With a *block*, `cavity` renews its
+approximation only once for so many modes. It estimates its error from *trial shots* of a fixed
+seed, which the *audit* recomputes more accurately.
+
+A `Bounded` is a back end together with its bound on memory. A method's `Sizes` lists its stages,
+and has the `base_work` of a shot apart from them. A stage's `price(size)` is its work at that size,
+and its `task(size)` is the task for that, or None if the host does it.
 """
 
 from collections.abc import Iterator
@@ -55,6 +64,9 @@ def open_backend(method: Method, cost: Cost) -> Bounded:
 
     The work of the whole run includes its rejected attempts. The tasks and the host's share are
     passed as a generator and a function, so that they are computed only if a GPU is considered.
+
+    An *attempt* is one try at a shot, which a condition such as a herald may reject.
+    `expected_attempts` estimates how many each shot takes.
     """
     return select_backend(
         method.options.device if method.runs_on_gpu else "cpu",
@@ -78,6 +90,7 @@ def tasks_of(sizes: Sizes, cost: Cost) -> Iterator[Task]:
     # meets only with the chance `UNLIKELY` are included. Other sizes come from a model, whose far
     # tail is not worth a look.
     is_certain = isinstance(sizes, Foreseeable)
+    # For them, `likely_largest` gives the size that each stage will probably reach in the run.
     tops = largest(sizes, cost, UNLIKELY) if is_certain else likely_largest(sizes, cost)
     for size in range(max(tops, default=0), 0, -1):
         for stage, top in zip(sizes.stages, tops, strict=True):
@@ -101,4 +114,5 @@ def host_share(sizes: Sizes, cost: Cost) -> float:
         for size in np.flatnonzero(counts[: stage.limit + 1]).tolist():
             whole += (work := counts[size] * stage.price(size))
             hosted += work * (stage.host_share if size and stage.task(size) else 1)
+    # The 1 avoids a division by zero in a run without work.
     return hosted / max(whole, 1)

@@ -8,6 +8,21 @@ A level is the result for one pattern of counts, which that recurrence builds fr
 lower counts. Each is held in a unit of its own, so that it cannot underflow. A *herald* is the
 condition that some detectors show given readings, and the table is divided by its probability.
 `__init__.py` defines internal modes, dark counts, gauge and work.
+
+In short, the *internal modes* are the state's own, of which several may feed one detector, and
+`state.routing` is None if each has its own. *Dark counts* are a detector's false counts. A *gauge*
+is a factor near 1 that cancels exactly but changes every rounding.
+
+A window has an axis for each detector that may read more than 0, and `axes` lists those detectors.
+Each detector's readings end before its entry of `ends`. `shape` is the window's own shape,
+`whole_shape` that of the table whose axes all begin at 0, and `slices` cuts the one from the other.
+`log_herald` is the herald's log probability, or 0 if there is none.
+
+`state.expansion` gives the Bargmann form of all modes as `whole`, or of some with `at`, and the log
+probability of no photon as `log_vacuum`. In such a form, a pure state is exp(a†Ba†/2 + γ·a†)|0⟩,
+where γ is the *loops*. C couples the kets to the bras, and is 0 for a pure state. `of_kets` makes
+the recurrence's matrix for the amplitudes, and `of_kets_and_bras` that for the density matrix. Each
+is *bordered* by the loops, as its last row and column.
 """
 
 import math
@@ -68,7 +83,8 @@ class Counts:
         """
         window, state = self.window, self.window.state
         # The difference is the largest total in the table. A narrow state has too many modes to
-        # form the whole matrices that the tests below need, so it is always checked.
+        # form the whole matrices that the tests below need, so it is always checked. Up to
+        # SAFE_PHOTONS, a chosen limit, rounding errors have too few steps to grow.
         if sum(window.shape) - len(window.shape) > SAFE_PHOTONS or state.expansion.is_narrow:
             return True
         # A window that does not begin at 0, as behind a herald, may be far below the other entries.
@@ -130,6 +146,8 @@ class Counts:
             if self._series_work < levels.work(detection):
                 # The gauge is 1 for the table itself, and GAUGE for the check.
                 near_vacuum, gauge = NearVacuum.of(state, dark, window.axes), GAUGE**is_check
+                # `NearVacuum` holds the generating function of the counts, whose Taylor
+                # coefficients are the p(s)/p(0). They come in the unit exp(log_unit).
                 values, log_unit = series.coefficients(near_vacuum, detection.readings, gauge)
                 logs = np.log(np.abs(values)) + log_unit
             else:
@@ -141,13 +159,16 @@ class Counts:
     def _squared(self, form: Bargmann, log_factor: float, is_check: bool) -> Array:
         """Return |amplitude|²·exp(log_factor) for the window, where the vacuum's amplitude is 1."""
         window = self.window
-        # A complex amplitude takes 16 bytes.
+        # A complex amplitude takes 16 bytes. This raises a CapacityError if the table does not fit,
+        # with the number of entries in place of the {}.
         require_room(window.whole_shape, 16, "this takes a table of {} amplitudes, which")
-        # The 1 puts all axes into one group, over which `fock/recurrence.py` averages its
-        # recurrences. The amplitudes come in the unit exp(log_unit).
+        # An amplitude follows from lower ones along any axis in which it has a photon, and
+        # `entries` averages those recurrences over a group of axes. The 1 puts all axes into one
+        # group. The amplitudes come in the unit exp(log_unit).
         amplitudes, log_unit = entries(of_kets(form), window.whole_shape, 1, is_check)
         # Each amplitude takes the root of the factor. Viewed as floats, its real and imaginary
-        # parts are neighbours, which are squared in place to save a copy.
+        # parts are neighbours, which are squared in place to save a copy. `in_range` multiplies by
+        # the unit and by the exponential of its argument, and returns a plain array.
         parts = Entries(amplitudes[window.slices], log_unit).in_range(log_factor / 2).view(float)
         parts *= parts
         parts = parts.reshape(-1, 2)

@@ -1,4 +1,10 @@
-"""The public function that states the error of `method="mps"`."""
+"""The public function that states the error of `method="mps"`.
+
+That method holds the state's *pure part*, which is what remains without its random displacement, as
+a matrix product state. A *cut* divides the row of modes in two. A state's *strength* is its amount
+of light, which a state that is made from a graph may leave open. The decorator turns a bare
+MemoryError into a CapacityError with an explanation.
+"""
 
 from gpugbs._core import checks
 from gpugbs._core.errors import explains_memory_errors
@@ -31,7 +37,11 @@ def discarded_weight(state: GaussianState, bond: int) -> float:
     >>> round(gpugbs.discarded_weight(twins, bond=2), 2)  # it keeps 0 or 1 photon in each
     0.25
     """
+    # `state_of` checks the argument's type, and unwraps the package's own form of the state.
+    # `checks.count` returns a whole number of at least `minimum`, and refuses anything else.
     inner = state_of(state)
     options = Options(method="mps", bond=checks.count("bond", bond, minimum=1), device="cpu")
-    # The run needs no shots, since the estimate draws its own. Making it still checks the memory.
+    # The run needs no shots, since the estimate draws its own. Making it still checks the memory. A
+    # `Run` is the plan of a sampling job, and `stated_error` returns its method's figures for the
+    # error by name.
     return Run(inner, options, shots=0, seed=0).stated_error()["discarded_weight"]

@@ -11,6 +11,8 @@ from numba.extending import register_jitable
 from gpugbs._core.types import Array
 
 
+# The decorator leaves a plain Python function, which numba's compiled code can call too. There it
+# is inlined, and it divides as numpy does, without a test for zero.
 @register_jitable(forceinline=True, error_model="numpy")
 def next_amplitude(
     b: Any, c: Any, previous: Any, current: Any, root: float, next_root: float

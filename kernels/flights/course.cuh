@@ -25,6 +25,21 @@
 //
 // `Program` and `Step` come from sweep/steps.cuh, and `Graph`, `Shot` and `Columns` from
 // sweep/photons.cuh. `Columns` lists the positions of u, of ⋆ and of each class's two vertices.
+//
+// A program is a list of steps, each with an operation `op`, a vertex `u` and the number `h` of
+// other pairs. TABULATE asks for the table, and SWEEP for the cofactors of the full set. LOOP
+// tabulates the loop hafnians of each subset with u, CLOSE adds u's pair to the table, and START
+// collects the edges. With loops a tile is computed in two "stages", of which the first does the
+// LOOP. A class that is not slow is "fast", and its "stride" is what one of its pairs adds to an
+// index.
+//
+// `Pass` is the description that the kernel of the tiles reads, with an array entry for each outer
+// class. There a lane holds a `Share`, which is one vertex's numbers in two inner subsets. That
+// takes PLANES chunks, one in single precision and two in double, and each lies in a "plane" of its
+// own. `lane()` is a thread's place in its warp, and `sum_up_to_lane` adds up the values of this
+// lane and all lower ones. `shot.scaled_edge` is the edge between two positions, times the
+// vertices' scales that keep the hafnians in range. It is a complex double, which `narrow` converts
+// to the job's precision.
 
 constexpr int LINE = 8;  // chunks in a line of the cache. Each part of an arena begins with one.
 
@@ -65,6 +80,8 @@ struct Planner {
     // Do a TABULATE: choose the classes, and divide the arena up to the cells. Return whether it
     // has room for that.
     __device__ bool begin_table(Step step) const {
+        // This lists the classes in `columns` and their numbers of pairs in `pass.count`. It fails
+        // if there are too many for any memory.
         if (!choose_classes(course.program, shot, step, course.columns, pass.count, scratch))
             return false;
         __syncwarp();
@@ -75,17 +92,20 @@ struct Planner {
         const int last = classes - inner, count = c < last ? pass.count[inner + c] : c == last;
         if (last > course.most_outer) return false;
         // The table has ∏(count + 1) tiles, and a class's stride is that product over the lower
-        // ones.
+        // ones. MOST_TILES keeps the indices within an int.
         long long tiles = 1, stride = 0;
         for (int lower = 0; lower <= last; ++lower) {
             if (lower == c) stride = tiles;
             if (lower < last) tiles *= pass.count[inner + lower] + 1;
             if (tiles > MOST_TILES) return false;
         }
-        // A lane holds two inner subsets, so a tile has half as many `rows` as subsets.
+        // A lane holds two inner subsets, so a tile has half as many `rows` as subsets. `before` is
+        // the pairs of all lower outer classes together.
         const int before = sum_up_to_lane(count) - count, rows = max(1, 1 << inner >> 1);
         // The outer classes hold 0 … h − inner + 1 pairs, with that of u, and `rank_gain` reads one
         // entry further. A chunk holds four ways, and two classes have 8 chunks of weights.
+        // `rank_gain` (pass.cuh) uses the ways to find a tile's place in its layer. The ways have a
+        // row for each c from 0 to last + 1, and the weights have `side` × `side` classes.
         const int ways_pitch = step.h - inner + 3, side = MOST_INNER + last + 1;
         const long long ways_at = MOST_VERTICES;  // an upper bound on the cofactors' chunks
         const long long weights_at = ways_at + in_lines(((last + 2) * ways_pitch + 3) / 4);
@@ -153,6 +173,7 @@ struct Planner {
             // The three bits of g stand for the classes 1, 2 and 3, whose vertices have the masks
             // 0x0c, 0x30 and 0xc0. The lane's second subset adds class 0, with the mask 3.
             const int g = lane(), own = (g & 1) * 0x0c + (g >> 1 & 1) * 0x30 + (g >> 2) * 0xc0;
+            // `store_share` writes its planes `rows` chunks apart.
             const Share share = {{hafnians[own], vertices ? hafnians[own | 3] : cplx{0, 0}}};
             store_share(pass.table + g, pass.rows, share);
         }
@@ -209,7 +230,8 @@ struct Planner {
         for (int fast = most; fast >= max(0, min(most, all - course.most_slow)); --fast) {
             if (fast < pass.last) rings += pass.stride[fast];
             // Find the most cells in a layer. If u's pair is fast too, layer k has k + 1 fast
-            // pairs.
+            // pairs. Otherwise it has k, and `slots_in` is the cells that each of its tiles has
+            // room for.
             int widest = 0;
             for (int layer = lane(); layer + 1 < pass.ways_pitch; layer += WARP) {
                 const int tiles = ways(pass, fast, layer + (fast == all));
@@ -217,6 +239,7 @@ struct Planner {
             }
             widest = warp_max(widest);
             if (rings + 2LL * widest > room) continue;
+            // The rings come first among the cells, and the two layers follow them.
             if (lane() == 0) pass.fast = fast, pass.first_layer = rings, pass.layer_cells = widest;
             __syncwarp();
             return true;

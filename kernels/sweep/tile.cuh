@@ -30,6 +30,26 @@
 // subsets. An "extension" is a middle subset with a middle class to add to it, which makes one
 // cell. The "pack" is the shots that share the block, and an "arena" is one shot's global memory
 // (pack.cuh).
+//
+// A cell has a "side" for each of the two vertices. The two inner classes share one "inner cell",
+// since each is in only two of the inner subsets. Its two "halves" have two entries on each side:
+// the cofactor of one inner class where that is the only one held, and then that of the other where
+// both are held. An "outer" class is a middle or a top one, and an "outer subset" is a subset of
+// those.
+//
+// `OuterSums` and `InnerSums` are the running sums of one cell. They hold a pointer to their row of
+// the weights, and the `cell` itself, which {} sets to zero. `add_source` adds the term of one
+// source to them, `add_class` those of an outer class's two vertices, and `add_inner_cell` those of
+// the four inner vertices. The last argument of `load_cell`, `store_cell`, `half_of` and `entry` is
+// the bytes between a cell's chunks. `moved` adds so many bytes to a pointer.
+//
+// `notes()` is the start of the block's shared memory, which describes the work at hand. Its `Plan`
+// has the sweep's operation `op`, and its numbers of sources and of `middle` classes. Its `Tile`
+// has the mask `index` of the tile's top classes, and how many of them are `held` and `lacking`.
+// Its `Shape` lists the middle subsets and the extensions layer by layer, with each subset's bit
+// mask in `index`. `pack.space` has the sizes that the host has chosen: a pack has 2^pack_bits
+// shots, and `cells_pitch` and `weights_pitch` are the distances between their parts of shared
+// memory.
 
 // The bytes of shared memory for the tile's cells, for all shots of the pack. The weights come
 // behind them. Chunk c of every cell lies in plane c. The planes have a constant size, so one
@@ -72,7 +92,8 @@ struct TileWork {
 
     // The weights are the part of W that this tile needs. They have a row for each class that a
     // subset can gain, and one for the closer. They have a column for each source, and two for each
-    // class that a subset can hold.
+    // class that a subset can hold. Both sources always get a column. Each entry is a `Weights`,
+    // which holds the two edges from the column's vertex to the partners of the row's two vertices.
     const int rows = first_top + tile.lacking + closes, columns = 2 + 2 * (first_top + tile.held);
     const int pitch = columns + 1;  // odd, so that neighbouring rows lie in different banks
     Weights* const weights =
@@ -84,7 +105,9 @@ struct TileWork {
     // Return the bit mask of the outer subset that this tile and a middle subset make.
     __device__ int outer(int subset) const { return tile.index * subsets + shape.index[subset]; }
     // Return where a cell of this tile is stored for `Sweep::close_from_kept`.
-    // The slots are the top classes, then the middle ones, and last the inner cell.
+    // The slots are the top classes, then the middle ones, and last the inner cell. `pack.stored`
+    // gives where a slot's cells begin in the arena, and `arena.cell` finds one subset's cell from
+    // there. `stored_slots` is the number of slots.
     __device__ Chunk* kept_cell(int slot, int subset) const {
         return arena.cell(pack.stored(tile.index, slot), subset);
     }
@@ -92,8 +115,9 @@ struct TileWork {
     template <int sides> __device__ OuterSums<sides> outer_sums(int row) const {
         return {moved(weights, row * pitch * WEIGHTS_BYTES), {}};
     }
-    // Return empty sums for an inner cell, or for one half of it. The inner classes have rows 0 and
-    // 1.
+    // Return empty sums for an inner cell, or for one half of it. The inner classes have the rows 0
+    // and 1. The sums take the row of class `half`, and the bytes from there to the other inner
+    // row. A whole cell has `halves` = 2 and `half` = 0.
     template <int halves> __device__ InnerSums<halves> inner_sums(int half) const {
         const int step = pitch * WEIGHTS_BYTES;
         return {moved(weights, half * step), half ? -step : step, half, {}};
@@ -114,6 +138,8 @@ struct TileWork {
                 // An index beyond the end reads the last entry again, and is not stored.
                 const int at = min(first + i * threads, columns * rows - 1);
                 const int column = by_rows.quotient(at), row = at - column * rows;
+                // The tile lists the vertex of each column, and two vertices for each row, by their
+                // indices in the matrix. That has `side` rows.
                 const cplx* edges = matrix + tile.column[column] * pack.space.side;
                 found[i] = {{edges[tile.row[2 * row]], edges[tile.row[2 * row + 1]]}};
                 places[i] = weights + row * pitch + column;
@@ -125,7 +151,8 @@ struct TileWork {
     }
 
     // Add the terms whose cofactors are in global memory: those of the sources, and of the top
-    // classes that the tile holds. This and `add_middle` are the two hot loops.
+    // classes that the tile holds. This and `add_middle` are the two hot loops. `arena.source`
+    // reads a source's cofactors in the four inner subsets from the table.
     template <class Sums> __device__ void add_sources_and_top(Sums& sums, int subset) const {
 #pragma unroll 1
         for (int which = 0; which < sources; ++which)
@@ -159,6 +186,9 @@ struct TileWork {
         // The last layer is the full subset, which has no extension, so this counts them all.
         const int extensions = shape.layers[plan.middle].first_extension;
         for (int at = own; at < extensions; at += threads) {
+            // `added` is the number of the added class, which is also its row of the weights.
+            // `place` is the index of the new cell in `cells`, where a subset's inner cell has the
+            // subset's own number.
             const Extension extension = shape.extensions[at];
             auto sums = outer_sums<2>(extension.added);
             add_sources_and_top(sums, extension.subset);
@@ -173,6 +203,7 @@ struct TileWork {
         auto sums = inner_sums<1>(half);
         sums.cell = load_cell<2>(place, PLANE_BYTES);
         add_middle(sums, subset);
+        // Each side's second entry takes its last terms from the first entries, which are complete.
         sums.add_own_class();
         store_cell<2>(place, sums.cell, PLANE_BYTES);
         if (!keeps) return;
@@ -201,6 +232,7 @@ struct TileWork {
         sums.add_inner_cell(load_cell(cells + extension.subset, PLANE_BYTES));  // the last terms
         store_cell(cells + extension.place, sums.cell, PLANE_BYTES);
         if (!keeps) return;
+        // `grown` is the number of the subset with the added class.
         const int slot = top_classes(plan) + extension.added - INNER;
         store_cell(kept_cell(slot, extension.grown), sums.cell, arena_step);
     }
@@ -217,7 +249,7 @@ struct TileWork {
 
     // Phase 3: for each top class that the tile lacks, write the cells of the tile that has that
     // class to global memory. Neighbouring threads share a subset, so a warp's loops have about the
-    // same length.
+    // same length. `tile.target` says where each class's cells begin in the arena.
     __device__ void pass_on_cells() const {
         const int lacking = tile.lacking;
         const Divisor by_lacking{max(lacking, 1)};
@@ -228,7 +260,8 @@ struct TileWork {
         }
     }
 
-    // Phase 3: close every subset of the tile, and write the results into the table.
+    // Phase 3: close every subset of the tile, and write the results into the table. The closer has
+    // the last row of the weights.
     __device__ void close_subsets() const {
         // The results may overwrite the second source, which other threads may still be reading.
         if (sources == 2) __syncthreads();
@@ -241,14 +274,20 @@ struct TileWork {
     // That order is the two sources, and then the two vertices of each class. Each cofactor is read
     // from where its level keeps it: the table, the inner cell, a middle cell or the arena.
     __device__ void write_cofactors() const {
+        // These are the middle and the inner subset that hold every class in use.
         const int full = subsets - 1, inner = last_inner(plan);
         for (int column = own; column < 2 + 2 * plan.columns.classes; column += threads) {
             const int j = column / 2 - 1, side = column % 2;  // j is -1 for the sources
             cplx cofactor = {0, 0};
             if (j < 0) {
+                // The two inner classes are the lowest bits of a subset's mask. The table has a bit
+                // for u's own pair too, so `table_slot` inserts a zero at `own_bit`. The second
+                // source's cofactors lie `own_stride` entries after the first's.
                 const int slot = table_slot(plan.own_bit, 4 * outer(full) + inner);
                 if (side < sources) cofactor = arena.table[side * plan.own_stride + slot];
             } else if (j < INNER) {
+                // A side holds class 0 in {0}, class 1 in {0, 1}, class 1 in {1} and class 0 in
+                // {0, 1}, in this order. `entry` reads one of the four.
                 const int in_quad = plan.columns.classes == 1 ? 0 : 3 - 2 * j;  // see `Cell`
                 cofactor = entry(cells + full, side, in_quad, PLANE_BYTES);
             } else if (j < first_top) {
@@ -258,6 +297,7 @@ struct TileWork {
                 const Chunk* cell = arena.cell(tile.origin[j - first_top], full);
                 cofactor = entry(cell, side, inner, arena_step);
             }
+            // Each shot has MOST_COLUMNS results, and `pack.slot` is its index in that array.
             pack.space.cofactors[pack.slot(member) * MOST_COLUMNS + column] = cofactor;
         }
     }
@@ -272,6 +312,8 @@ struct TileWork {
             __syncthreads();  // a layer reads the cells that were written last
             finish_layer(layer);
         }
+        // The last layer has no extensions, so the barrier within it has followed every write to
+        // `cells`.
         pass_on_cells();
         if (closes) close_subsets();
         else if (tile.lacking == 0) write_cofactors();

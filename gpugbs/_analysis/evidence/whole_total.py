@@ -7,6 +7,10 @@ The sum is called the *total*. A `Readout` describes the detectors. Each has `pi
 reads how many were hit, or counts photons if that is None. `most` is the largest reading or None,
 and `clips` says that a limit cuts off larger readings. A *hypothesis* is a function from some
 detectors to the state of the light there, or None for the uniform rival, which has no law.
+
+A *rival* is a hypothesis that is compared with the claimed state, and the uniform one holds that
+all patterns with the same total are equally likely. Shots are *selected* if only those that meet a
+condition, such as a herald, were kept. `MAX_LISTED_TOTAL` is the largest total that a law lists.
 """
 
 from collections.abc import Mapping
@@ -54,6 +58,7 @@ def estimate_in_phase_space(
     if (draws := int(min(draws, work / each))) < _LEAST_DRAWS:
         return None
     estimate = phase_space.estimate(state, draws, _SEED + stream, readout)
+    # It is unreliable if a few draws dominate its variance, so that its errors mean little.
     return estimate if estimate.is_reliable else None
 
 
@@ -66,7 +71,9 @@ def total_law(state: State, readout: Readout, top: int) -> Law | None:
     are chosen to keep this to a second or two.
     """
     if readout.most is None:
+        # `log_total_counts` gives log P(0) … log P(top), and an exact law has errors of 0.
         return Law.exact(np.exp(log_total_counts(state, readout, min(top, MAX_LISTED_TOTAL))))
+    # `table_work` estimates the work of the table, and `log_totals` adds up its patterns by total.
     if table_work(state, readout) < _MOST_WORK / 10:
         # The table gives NaN for a total so rare that rounding spoils it, which is taken as 0.
         logs = Table(state, readout).log_totals(_TOLERANCE)[: top + 1]
@@ -84,6 +91,7 @@ def quick_law(hypothesis: Hypothesis, readout: Readout, modes: int, top: int) ->
     `modes` is the number of detectors, and `top` is the largest total that is wanted.
     """
     if hypothesis is not None and modes <= _MOST_MODES:
+        # That error says that a computation is beyond the memory or another limit.
         with suppress(CapacityError):
             return total_law(hypothesis(np.arange(modes)), readout, top)
     return None

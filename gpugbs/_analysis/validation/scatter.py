@@ -14,8 +14,9 @@ from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.moments import ReadingMoments
 from gpugbs._states.generating import Functional
 
-# This is the t of `_square`, times the largest typical size of a reading. The result is then right
-# to about 1%. A smaller step would lose more digits to cancellation.
+# The t of `_square` is this chosen number over 1 + the largest typical size of a reading, where the
+# 1 keeps t small for dim light. The result is then right to about 1%. A smaller step would lose
+# more digits to cancellation.
 _STEP = 0.1
 # So many simulated shots are converted to floats at once, which bounds the memory.
 _ROWS_AT_ONCE = 4096
@@ -28,8 +29,11 @@ def exact_squares(moments: ReadingMoments, pairs: Array, centres: Array) -> Arra
     complex multiply-adds for one set of 2 detectors. The result ignores any condition on the shots.
     """
     functional, state = _square(moments, centres), moments.state
+    # MOST_WORK is the chosen limit on those multiply-adds for all pairs together.
     if len(pairs) * state.layout.work(functional, 2) > MOST_WORK:
         return None
+    # For the function f that the functional stands for, this is ⟨f(nᵢ)·f(nⱼ)⟩ of each pair.
+    # Rounding could make it negative.
     return state.generating.mean_products(functional, pairs).clip(0)
 
 
@@ -45,19 +49,22 @@ def _square(moments: ReadingMoments, centres: Array) -> Functional:
     """
     if moments.readout.most is not None:
         # A reading with a limit has exact functionals, `first` for y = s − offset and `second` for
-        # y². With the shift d = c − offset, (s − c)² is y² − 2·d·y + d².
+        # y². With the shift d = c − offset, (s − c)² is y² − 2·d·y + d². The limit `most` is the
+        # largest reading, and the offset is a constant that comes with the functionals.
         offset, first, second = moments.functions
         shifts = (centres - offset)[:, None]
         losses = np.concatenate([second.losses, first.losses, [0]])
         return Functional(
             losses, np.hstack([second.weights, -2 * shifts * first.weights, shifts**2])
         )
+    # These are the means of all readings, and their covariance matrix.
     means, covariance = moments.pairs()
     # `reach` is the rms of x plus two lengths of its tail. Keeping t·reach small makes the
     # approximation good, and keeps e^(t·n) from outgrowing the tail, where F would diverge.
     reach = np.sqrt(covariance.diagonal().clip(0) + (means - centres) ** 2) + 2 * bursts(moments)
     steps = _STEP / (1 + reach.max()) * np.array([1, -1, 0])
     # ⟨eᵗˣ⟩ is e^(−t·c)·F(eᵗ), times exp(−ν·loss) for Poisson dark counts of the mean ν.
+    # The losses are 1 − eᵗ for the three steps t, −t and 0, and `moments.dark` has each ν.
     losses = -np.expm1(steps)
     weights = np.exp(-np.outer(centres, steps) - np.outer(moments.dark, losses))
     return Functional(losses, weights * np.array([1, 1, -2]) / steps[0] ** 2)
@@ -71,6 +78,7 @@ def bursts(moments: ReadingMoments) -> Array:
     So the result is 1/ln(1 + 1/ν). `routes.applied` adds up the ν of the modes that feed each
     detector, weighted by their chances of reaching it. The 10⁻⁹ avoids a division by zero.
     """
+    # `n` and `m` are each mode's ⟨a†a⟩ and ⟨aa⟩ about its mean.
     modes = moments.state.single_modes
     widest = moments.state.routes.applied(np.abs(modes.n) + np.abs(modes.m))
     return 1 / np.log1p(1 / (widest + 1e-9))

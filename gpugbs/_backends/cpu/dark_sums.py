@@ -36,8 +36,15 @@ def _sum_items(sums: Sums, results: Array, memory: Array, counter: Array) -> Non
 
     Each claim takes LANES consecutive items from `first` on, one for each lane. An inner subset is
     a bit mask, and the empty one comes with the loading of the items.
+
+    `begin_items` loads the items, and returns the slot of the empty inner subset. `step_to` makes
+    the slot of any other from that of an earlier one, so the masks must rise. `term_of` computes a
+    slot's term and returns its index, and `size_of` counts a mask's bits. All threads share
+    `counter`: `claim` takes the next of 0, 1, 2, … from it, and `cancelled` reads whether they are
+    to stop.
     """
-    # The totals for each size are kept in the spare numbers after the slots.
+    # The totals for each size are kept in the spare numbers after the slots. The last entry of
+    # `sums.slots` is where the slots end.
     totals, first = sums.slots[-1], LANES * claim(counter)
     while first < len(results):
         for size in range(sums.inner + 1):
@@ -57,7 +64,8 @@ def _sum_items(sums: Sums, results: Array, memory: Array, counter: Array) -> Non
 
 
 def footprint(cpu: CpuBackend, task: DarkSums) -> int:
-    return 0  # each thread needs only a few triangles, which is negligible
+    """Return the bytes that the task needs. A thread's few triangular matrices are negligible."""
+    return 0
 
 
 def execute(cpu: CpuBackend, task: DarkSums, _: Shared, stack: SumsBySize, __: int | None) -> None:
@@ -68,12 +76,15 @@ def execute(cpu: CpuBackend, task: DarkSums, _: Shared, stack: SumsBySize, __: i
     so those two arguments are ignored.
     """
     # `plan` divides the modes into outer and inner ones to suit the lanes of all threads. Its own
-    # `results`, with a row for each item, have no room for the sizes, so a larger array is made.
+    # `results`, with a row for each item, have no room for the sizes, so a larger array is made. At
+    # most MOST_INNER modes become inner ones.
     sums = plan(stack, task.width, LANES * cpu.threads, MOST_INNER)
     results = np.empty((len(sums.results), sums.inner + 1, task.width))
+    # Each thread calls this function with a `memory` of its own and the common `counter`.
     share_items(cpu, sums, task.width, partial(_sum_items, sums, results))
     stack.sums = [Fraction(0)] * (sums.inner + sums.outer + 1)
-    # There is only one state, so the bits of an item's index are its subset of the outer modes. The
-    # limbs' place values are powers of two, so multiplying by them is exact.
+    # The stack holds a single state's matrix, so the bits of an item's index are its subset of the
+    # outer modes. A number is the sum of its limbs times their place values, `limb_values`. Those
+    # are powers of two, so multiplying by them is exact.
     for (item, size, _limb), value in np.ndenumerate(results * limb_values(task.width)):
         stack.sums[item.bit_count() + size] += Fraction(value)

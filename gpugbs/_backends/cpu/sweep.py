@@ -36,6 +36,18 @@ many threads there are.
 `workspace.py` describes the `Pack`, which holds the shots that run together, and every field of its
 `plan`. The pack's *arena* is the one array that holds the tables and the layers. `lanes.py` has the
 arithmetic on bundles, in which `finish(product(a, b))` is simply a·b.
+
+`load` and `store` move the bundle with a given index, and `add_product(sum, a, b)` adds a·b to an
+unfinished product. `gather(array, offsets, shift)` makes a bundle of each lane's
+array.flat[offsets[lane] + shift], and `scatter` is its reverse. `broadcast` puts one number into
+all lanes. For a bit mask, `lowest` is the index of its lowest set bit and `size_of` its number of
+set bits.
+
+In the plan, a sweep covers the first `used` classes. The first `inner` of them are the inner ones,
+which have `states` subsets. Each class has `count` pairs, one of which has its vertices at the
+positions `first` and `second`, and each of its pairs adds `stride` to an index into the table. For
+each inner subset, `held` is the mask of the classes that it has a pair of, and `full` the mask of
+those that it has all pairs of. `u` and `closer` are the positions of u and its partner.
 """
 
 from typing import Any
@@ -148,6 +160,7 @@ def _extend_rows(
                 digits = plan.digits[np.uint64(subset)] >> DIGIT_BITS * (inner - 1 - index)
                 copies = broadcast(naturals[np.uint64(1 + (digits & (1 << DIGIT_BITS) - 1))])
                 a, b = finish(product(a, copies)), finish(product(b, copies))
+            # `plan.steps` is what one more pair of each class adds to a subset's number.
             grown = subset + plan.steps[np.uint64(index)]
             # In the grown subset's row, this class follows the held classes that have lower bits.
             slot = _row_of(plan, given, grown) + given + 2 * size_of(held & (bit - 1))
@@ -175,6 +188,10 @@ def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tup
     """
     plan, (shots, size, _), lanes = pack.plan[0], pack.edges.shape, lanes_of(pack.edges)
     layer, inner, pitch = plan.layer, plan.inner, plan.states + ROW_PADDING
+    # The outer subsets are listed by layer in `pack.integers`, from `order_at` on, and `first_item`
+    # is where each layer begins in that list. A shot has `entries[layer]` outer cofactors in a
+    # layer, and `table_pitch` entries of the table. The buffers begin at `layers_at` in the arena,
+    # and have `layer_size` entries each.
     items = shots * (plan.first_item[layer + 1] - plan.first_item[layer])
     # In a *fused* sweep, which adds several equal pairs to the table at once, LOOP and CLOSE
     # advance together. LOOP then has two buffers of its own, after those of CLOSE.
@@ -266,7 +283,9 @@ def sweep_tile(pack: Pack, scratch: TileScratch, op: int, tile: int) -> None:
     sources = 2 if pack.loops and op != ops.LOOP else 1
     if plan.storage != ops.FRESH:
         # The rows of a stored sweep lie in the arena, and not in the thread's scratch. With loops
-        # there is room for two such sweeps: LOOP's, and after it the one with two sources.
+        # there is room for two such sweeps: LOOP's, and after it the one with two sources. They
+        # begin at `kept_at` and take `kept_size` entries each. `kept` is where each layer begins in
+        # one, and `kept_bundles` is the bundles of each of its tiles.
         start = plan.kept_at + (sources - 1) * plan.kept_size + plan.kept[plan.layer]
         rows = arena[start + tile * kept_bundles(pack, plan.layer) * lanes_of(arena) :]
     held, lacking = _locate(pack, indices, op, sources, tile)

@@ -16,6 +16,16 @@ quadratic form of its edges W[l, xᵢ] to the photons so far, plus terms from k 
 
 `named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds. Its factors
 here are rough allowances, by which `launcher.py` keeps each launch short.
+
+The paper is arXiv:1908.10070. A *chunk* is as many shots of a batch as fit in memory at once, and
+`DeviceShots` holds their arrays on the GPU. Its `allocate(n)` makes an array with n entries for
+each shot, which are complex by default. Its `kernel` returns a kernel with the arguments that
+`named` has at that time, and `set` adds or changes some. `launch(blocks, threads, work, shared)`
+takes the threads, the work and the bytes of shared memory of one block. `threads_for(items, most)`
+gives whole warps with a thread for each item, up to `most`, which is 256 by default.
+
+A shot draws `task.length` photons into `task.modes` modes, and its table has at most
+`task.table_size` entries. `sources.constant` reads a constant from the kernels' source.
 """
 
 import math
@@ -43,7 +53,8 @@ _MOST_PARTS = 4096
 _FORM_THREADS = 176  # the threads of a block of `marginal_sums` that may share the form
 _STAGED_BYTES = 40 * 1024  # that block's shared memory for the subsets that it works on
 _PREFIX_BYTES = 1024  # and for what it notes about the photons so far
-# A small hafnian is summed in runs of so many terms (`kernels/marginal/small.cuh`).
+# A small hafnian is summed in runs of so many terms (`kernels/marginal/small.cuh`). The two
+# constants add up to the number of signs that vary within a run.
 _RUN_TERMS = 2 ** (sources.constant("FAST_SIGNS") + sources.constant("RUN_BITS"))
 _MOST_RUNS = 64  # lanes share a hafnian that has more runs than this
 
@@ -101,7 +112,8 @@ def footprint(cuda: CudaBackend, task: Marginals) -> int:
             f"marginal-polyspace on a GPU has a limit of {MAX_POLYSPACE_PHOTONS} photons, not "
             f"{task.length}; set photons or {named('max_photons')} within it, or use another method"
         )
-    # Each mode has a double for each part of its sum, and one for its weight.
+    # Each mode has a double for each part of its sum, and one for its weight. PARTS is the most
+    # blocks among which a mode's subsets are divided.
     return 8 * task.modes * (sources.constant("PARTS") + 1)
 
 
@@ -112,12 +124,16 @@ def execute(
 
     If the batch has rows for `weights`, they get each mode's weight for the last photon.
     """
-    # All shots of a batch come with equally many photons placed.
+    # All shots of a batch come with equally many photons placed. `vertices` has each photon's mode,
+    # or UNPLACED.
     gpu, given = cuda.gpu, int(np.count_nonzero(batch.vertices[0] != UNPLACED))
+    # This uploads W, which the kernels multiply by `edge_scale` to keep the hafnians in range.
     named = {"w": cuda.graph_arguments(task, graph)["output_edges"], "edge_scale": task.edge_scale}
     bytes_each = DeviceShots.bytes_each(batch) + footprint(cuda, task)
+    # `batch_room` is half of the free memory, or the user's `limit` in bytes if that is less.
     for rows in gpu.chunks(len(batch), bytes_each, batch_room(gpu.free_memory(), limit)):
         shots = DeviceShots(gpu, cuda.precision, part := batch.part(rows), task.modes)
+        # `gpu.constant` keeps the table of binomial coefficients, which rank subsets, on the GPU.
         shots.named |= named | {"binomials": gpu.constant(binomials)}
         (_run_polyspace if task.polyspace else _run_with_table)(task, shots, given)
         shots.download(part)
@@ -155,10 +171,11 @@ def _run_polyspace(task: Marginals, shots: DeviceShots, given: int) -> None:
             runs, spare = max(1, 2**n // (2 * _RUN_TERMS)), WARP >> (task.modes - 1).bit_length()
             lanes = min(WARP, runs, max(1, runs // _MOST_RUNS, spare))
             groups, parts = math.ceil(task.modes * lanes / WARP), min(ranks, most_parts)
-            # For one subset, a lane does 8 for each of its terms, and 100 to set the hafnian up.
+            # For one subset, a lane does 8 for each of its 2ⁿ⁻¹/lanes terms, and 100 to set the
+            # hafnian up.
             work = WARP * (4 * 2**n / lanes + 100)
             # A launch takes so many subsets that a block has at most 1/64 of a multiprocessor's
-            # work, if it can.
+            # work, if it can. `gpu.launch_work` is that work for one launch, and the 64 is chosen.
             at_once = parts * max(1, int(gpu.launch_work / (64 * work)))
             terms.set(k=k, size=size, factor=task.factors[k + 1, size])
             terms.set(parts=parts, groups=groups, lanes=lanes)
@@ -179,6 +196,7 @@ def _run_with_table(task: Marginals, shots: DeviceShots, given: int) -> None:
     The table is advanced through the given photons too. Two buffers take turns to hold it.
     """
     gpu, named, itemsize = shots.gpu, shots.named, shots.dtype.itemsize
+    # starts[k, size] is where the subsets of that size begin in the table of k photons.
     tables = {"starts": task.starts, "roots": np.sqrt(task.factors)}
     # The table of no photons has one entry, the hafnian 1 of the empty matrix.
     named |= gpu.upload_all(tables | {"tables": np.ones(shots.count, shots.dtype)})
@@ -200,12 +218,13 @@ def _run_with_table(task: Marginals, shots: DeviceShots, given: int) -> None:
             sums.set(**layout, **groups, is_wide=is_wide)
             sums.launch(shots.count * parts, threads, work * subsets / parts, shared)
             # The draw adds up the parts in shared memory, and then its threads share the
-            # candidates.
+            # candidates. The limit of 128 threads is chosen.
             threads, shared = threads_for(task.modes, 128), itemsize * (16 * squares + k + 1)
             draw.set(**layout).launch(shots.count, threads, (task.modes + parts) * work, shared)
         if k + 1 < task.length:
             # A thread makes one entry of the next table, so a shot has `each` blocks. Their shared
-            # memory holds the new photon's edges to the k others.
+            # memory holds the new photon's edges to the k others. An entry is a sum over those, and
+            # is allowed the work 4k + 4.
             each = math.ceil(subsets / (threads := threads_for(subsets)))
             advance.set(
                 k=k, next_tables=buffers[k % 2], subsets=subsets, each=each, is_wide=is_wide

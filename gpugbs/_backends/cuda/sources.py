@@ -52,7 +52,10 @@ class Parameter(NamedTuple):
 
 
 def _names(pattern: str) -> list[str]:
-    """List the matching files of all families, by the names that an #include gives them."""
+    """List the matching files of all families, by the names that an #include gives them.
+
+    A *family* is one of the folders in FOLDER, such as flights/.
+    """
     return sorted(path.relative_to(FOLDER).as_posix() for path in FOLDER.glob(f"*/{pattern}"))
 
 
@@ -73,6 +76,7 @@ def source(file: str, precision: str) -> str:
     list every header itself.
     """
     text = re.sub(r'#include "(.+)"', lambda match: _read(match[1]), _read(file))
+    # The kernels build their types `real` and `cplx` from the macro REAL.
     real = "double" if precision == "double" else "float"
     return f"#define REAL {real}\n{''.join(_shared_constants(text))}{text}"
 
@@ -83,6 +87,8 @@ def _shared_constants(text: str) -> Iterator[str]:
     Any word in capitals counts as a use, even one in code that the preprocessor leaves out. So the
     declarations are marked as possibly unused.
     """
+    # `tasks/` describes the computations that the CPU and the GPU both do, and `_core/random.py`
+    # the random numbers. Their constants are thus written only once, in Python.
     modules = [f"{tasks.__name__}.{each.name}" for each in iter_modules(tasks.__path__)]
     known = ChainMap(vars(random), *(vars(import_module(module)) for module in modules))
     for name in sorted(known.keys() & re.findall(r"\b[A-Z][A-Z_]+\b", text)):
@@ -149,7 +155,8 @@ def signature(kernel: str, precision: str) -> tuple[Parameter, ...]:
     parameters = []
     for declaration in dict(_KERNEL.findall(_read(kernel_files()[kernel])))[kernel].split(","):
         fields = _fields(declaration, precision)
-        # A struct that is passed by value has its type as the declaration's first word.
+        # A struct that is passed by value has its type as the declaration's first word. Only a
+        # struct's numpy type has `names`.
         if fields[0].dtype.names:
             fields = _members(declaration.split()[0], precision)
         parameters.append(Parameter(tuple(fields), _layout(fields)))

@@ -7,6 +7,10 @@ times the row to the column sums, and has the weight (−1)ᵏ·C(c, k).
 
 The matrix A is n × n, and each of its rows i has a sign δᵢ = ±1. With digits, the sum has ∏(c + 1)
 terms in place of 2ⁿ⁻¹.
+
+The row whose sign is fixed is set apart first, and belongs to no digit. A `Task` describes a
+computation that the CPU or a GPU can do, and its `family` is the name of the files in `cpu/` and
+`cuda/` that do it. `Rows` is the base of its data, in which every array has a row for each matrix.
 """
 
 from dataclasses import dataclass
@@ -14,7 +18,8 @@ from dataclasses import dataclass
 from gpugbs._backends.tasks.task import Rows, Task
 from gpugbs._core.types import Array
 
-MAX_PERMANENT = 60  # rows; the terms are numbered in 64 bits
+# This is the most rows. It is chosen so that the up to 2ⁿ⁻¹ terms can be numbered in 64 bits.
+MAX_PERMANENT = 60
 # This is an empirical weight for the time of one column in one term, in complex multiply-adds.
 FACTOR_WORK = 0.8
 

@@ -47,6 +47,7 @@ class _Applied(torch.autograd.Function):
     def jvp(context: Any, tangent: Any, _: None) -> Any:
         """Return the change Σᵢⱼ f′ᵢⱼ·dAᵢⱼ of the values for the matrix's change dA = `tangent`."""
         (matrix,), rule = context.saved_tensors, context.rule
+        # `pushed` takes that sum over the last two axes of f′, for each of the rule's values.
         return rule.pushed(applied(rule.derived(matrix.shape[-1]), matrix), tangent)
 
     @staticmethod

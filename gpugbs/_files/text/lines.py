@@ -9,8 +9,11 @@ from charset_normalizer import from_bytes
 
 Line: TypeAlias = tuple[int, str]  # its number in the file, and its text
 
-# Numbers say little about a language, so the choice is kept to the encodings that could matter.
-# Other code pages differ from these only in letters, and keep different names apart all the same.
+# The library guesses an encoding from the text's language, about which a table of numbers says
+# little. So it may choose only among those below. Other code pages differ from these only in
+# letters: a column's name may come out misspelt, but different names stay different. UTF-16 is in
+# both lists, since a text that begins with a letter such as a Chinese one need have no zero byte at
+# its start.
 _WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _NARROW = ["utf_16", "utf_8", "cp1252", "latin_1"]
 # This table for str.translate maps characters to their ASCII forms, or to None to delete them.
@@ -25,7 +28,8 @@ _PLAIN = {
 }
 # These are no comments: a name like C#, a spreadsheet's #N/A or #####, and Julia's fraction 1//2.
 # The pattern is a # that does not begin #N/A, an error like #DIV/0! or #REF!, or a cell like #NV or
-# ##### with a separator and a number after it.
+# ##### with a separator and a number after it. #NV is the German #N/A, and ##### is what a
+# spreadsheet shows in too narrow a column.
 _HASH = r"#(?!N/A|[A-Z/0]+[!?]|[A-Z#]+\"?[,;\t]\W*\d)"
 # A comment runs to the end of the line. Its start is one of these, in the pattern's order:
 # - a quote and # at the start of the line, as a spreadsheet saves the comment # a, b;
@@ -60,8 +64,11 @@ def decode(data: bytes) -> str:
     # `threshold` keeps the library from rejecting a text because it looks unlike any language.
     matches = from_bytes(data, cp_isolation=_WIDE if 0 in data[:4] else _NARROW, threshold=math.inf)
     match = max(matches, key=lambda each: each.encoding == "utf_8", default=None)
+    # The message names the binary formats, since the caller has ruled those out already. Real text
+    # has no NUL character.
     if match is None or "\0" in (text := str(match)):
         raise NoTable("it is neither text nor a .npy, .npz, MATLAB, HDF5 or .xlsx file")
+    # These are the byte-order mark, and DOS's mark for the end of a file.
     return text.strip("\ufeff\x1a")
 
 

@@ -7,6 +7,11 @@ bands too.
 A state of m modes is *shallow* if that band has a width of at most m/3.
 `_states/optics.py` describes `Optics`, which is a state given by its squeezed inputs and their
 paths.
+
+A state may instead be `given` as `Moments`, which are its ⟨a†a⟩ and ⟨aa⟩, or as a `Mixture`. That
+is the form in which it is sampled, and every state has it as `state.mixture`: the pure states
+exp(a†Ba†/2 + γ·a†)|0⟩, with one B and random γ. A `FieldLaw` is the normal distribution of a shot's
+fields, which `shallow_form` describes.
 """
 
 from contextlib import suppress
@@ -24,7 +29,8 @@ from gpugbs._states.state import State
 # The next two limits are chosen. A state beyond them is sampled as a dense one, which is exact too.
 _NARROW = 3  # a shallow state has at least this many times as many modes as its band is wide
 _MOST_REACHED = 200  # the most modes that one input may reach; more would make even the search slow
-_JITTERS = 10.0 ** np.arange(-14, -5)  # what `_vacuum_root` tries adding to a diagonal
+# `_vacuum_root` tries adding these to a diagonal, in a chosen range from 10⁻¹⁴ to 10⁻⁶.
+_JITTERS = 10.0 ** np.arange(-14, -5)
 
 
 class Band(NamedTuple):
@@ -38,6 +44,7 @@ class Band(NamedTuple):
 
 def band_of(state: State) -> Band | None:
     """Return the state's band, or None unless its exact zeros make it shallow."""
+    # The state keeps the result under this name, so it is computed only once.
     return state.cache.get("band", lambda: _band(state))
 
 
@@ -115,6 +122,8 @@ def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
     """
     from scipy import sparse
 
+    # Each of the `columns` has the norm 1, and the phase that makes its input's ⟨aa⟩ positive.
+    # `transmission` is the share of each input's light that arrives.
     transfer = (optics.columns * np.sqrt(optics.transmission))[band.order]
     # An input's `coherence` is its |⟨aa⟩| over that of squeezed light with as many photons. Its two
     # quadratures have the variances cosh 2r ∓ coherence·sinh 2r, where the vacuum has 1. Those are
@@ -155,6 +164,8 @@ def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
     vacuum, places = _vacuum_root(sparse.eye_array(modes) - thin @ thin.conj().T, width)
     parts += [(np.hstack([turn * vacuum.conj(), 0 * vacuum]) / 2**0.5, places) for turn in (1, 1j)]
     mean = optics.amplitude[band.order]
+    # The law takes the mean of (z, g), and then all parts' axes and all their first modes. An axis
+    # has `width` entries of z and then as many of g, for the modes from its first on.
     law = FieldLaw.banded(
         np.append(mean.conj(), mean), *map(np.concatenate, zip(*parts, strict=True))
     )

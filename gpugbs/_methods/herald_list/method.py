@@ -9,6 +9,11 @@ so nothing is cut off. Each probability is computed once, for all the shots that
 
 A detector's *reading* is the whole number that it reports, such as a count or a click. A *branch*
 is one sequence of the free detectors' readings so far, which several shots may share.
+
+An *attempt* is one try at a shot, which is made again if it fails or breaks a condition.
+`self.measurement` has the `detector` and the conditions, and its `find` returns the condition of
+one class, or None. `self.filters` is the same without the classes in `meets`. `setting` writes an
+argument as the user gives it, in Python or on the command line.
 """
 
 from collections.abc import Iterator
@@ -47,6 +52,7 @@ class HeraldList(Method):
     meets = (Herald,)
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
+        # This refuses a state whose amount of light was left unstated. The text ends its message.
         state.require_strength(f"{setting('method', 'herald-list')} needs")
         super().__init__(state, options, seed)
         herald = self.measurement.find(Herald)
@@ -82,6 +88,7 @@ class HeraldList(Method):
 
     @cached_property
     def sizes(self) -> ListSizes:
+        """The model of this method's work, from which a run's time is estimated."""
         return ListSizes(self.state, self.options, self._herald, self._free, self._known)
 
     @cached_property
@@ -104,6 +111,7 @@ class HeraldList(Method):
             level = len(missing[0])
             patterns = np.array([(*self._herald.readings, *each) for each in missing])
             readout = self.measurement.detector.at(self._kept(level))
+            # This gives each pattern's log probability at the detectors that `readout` describes.
             logs = log_readings(
                 self._states[level], patterns, readout, ("cpu", self.options.memory)
             )
@@ -118,6 +126,8 @@ class HeraldList(Method):
         """
         readings = np.zeros((len(shots), self.state.detectors), dtype=np.int32)
         readings[:, self._herald.modes] = self._herald.readings
+        # Each attempt gets a uniform number for each free detector. They depend only on the seed's
+        # key, the shot and the attempt, and COUNTS names the stream.
         uniforms = random.uniforms(self.key, shots, numbers, random.COUNTS, len(self._free))
         # `starts` lists the distinct readings so far. The attempt `rows[i]` is still valid, and has
         # the readings `starts[branches[i]]`.
@@ -178,8 +188,9 @@ class HeraldList(Method):
         It yields one value beyond the limit, since the caller notices that it has finished only at
         the start of its next round.
         """
+        # The limit is the chosen one that a fixed total of photons has too.
         for reading in range(MAX_FIXED_TOTAL + 2):
-            stop_if_abandoned()
+            stop_if_abandoned()  # raises an error if nobody waits for this work any more
             yield reading
         raise CapacityError(
             f"a detector reads over {MAX_FIXED_TOTAL}, which is the limit of "
@@ -187,7 +198,11 @@ class HeraldList(Method):
         )
 
     def read(self, counts: Array, shots: Array, numbers: Array) -> tuple[Array, Array]:
-        """Check the other conditions. `attempt` has already applied the detectors."""
+        """Check the other conditions. `attempt` has already applied the detectors.
+
+        Here `counts` holds those readings. They are returned as they are, with whether each row
+        meets the conditions. No random numbers are needed, so `shots` and `numbers` are not used.
+        """
         meets = np.ones(len(counts), dtype=bool)
         for condition in self.filters.conditions:
             meets &= condition.accepts(counts)

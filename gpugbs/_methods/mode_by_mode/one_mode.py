@@ -8,6 +8,12 @@ come from. `norm(z)` is |z|², and `times(z, x)` multiplies by a real number.
 
 The Fock amplitudes fₙ of φ are defined by φ(w) = Σ fₙ·wⁿ/√n!. They are not normalised, and their
 *weight* is Σ|fₙ|².
+
+Probabilities are hafnians of a graph with a *vertex* for each photon that has been found. Its
+*edges* are the quadratic coefficients in the state's exponent, and its *loops* the linear ones.
+`helper` and `inlined` compile a function for other compiled code to call. `fill_uniform` fills an
+array with the uniform numbers in [0, 1) that a `Source` determines. In that, the key comes from the
+seed, the attempt counts the tries at the shot, and each mode has a purpose of its own.
 """
 
 import cmath
@@ -93,6 +99,7 @@ def expand_gaussian(
     out[0] = current
     # The last `degree` entries of `out` are left free for the photons that p adds.
     for n in range(1, len(out) - degree):
+        # This is aₙ = (g·aₙ₋₁ + √(n − 1)·b·aₙ₋₂)/√n.
         previous, current = current, next_amplitude(b, g, previous, current, roots[n - 1], roots[n])
         out[n], weight = current, weight + norm(current)
         if weight > _LARGE:
@@ -105,7 +112,8 @@ def expand_gaussian(
         # Two terms are tested together, since every other one is 0 if g is.
         last = norm(current) + norm(previous)
         if n > r * r and last < floor * weight:  # beyond the peak, the amplitudes only fall
-            # Each power of a†/r multiplies the weight at n by at most (n + degree)/r².
+            # Each power of a†/r multiplies the weight at n by at most (n + degree)/r². The cap
+            # keeps that factor finite.
             growth = min(((n + degree) / (r * r)) ** degree, 1e300)
             if last * growth < floor * weight:
                 return first, n + 1, weight

@@ -6,6 +6,12 @@ In short, a *cut* divides the row of modes in two. The state's *pure part* is wh
 its random displacement. On either side of a cut, it is a product of thermal *bond modes* and of
 vacua, in suitable combinations of that side's modes. A bond mode's *occupation* is its mean count
 n̄. In a `Joint`, the bond modes of a cut are combinations of the modes on the cut's right.
+
+The matrix product state has a tensor for each mode, or *site*, and the *bond size* is how many Fock
+states of a cut's bond modes it keeps. `Moments` holds a Gaussian state's mean `amplitude` ⟨a⟩, and
+about that mean its `normal[i, j]` = ⟨aᵢ†aⱼ⟩ and `anomalous[i, j]` = ⟨aᵢaⱼ⟩. Its `reduced` gives
+those of some of the modes. `setting` writes an argument as the user gives it, as method='mps' or
+--method mps.
 """
 
 from dataclasses import replace
@@ -64,8 +70,12 @@ class Cuts:
 
     def __init__(self, state: State) -> None:
         subject = f"{setting('method', 'mps')}, to set up {state.modes} modes,"
+        # This raises a CapacityError that begins with `subject` if so many bytes are not free.
         require_memory(_SQUARE_BYTES * state.modes**2, subject)
         with one_blas_thread():
+            # A mixed state can be written as randomly displaced pure states in several ways. This
+            # is the one whose pure part has the fewest photons. Its `noise` is modes × random
+            # numbers.
             mixture = state.parts.dimmest_mixture()
             # Each pure state of the mixture is exp(a†Ba†/2 + γ·a†)|0⟩, with the *loops*
             # γ = mean loops + noise·ξ (see `_states/mixture.py`). Dropping the noise's columns
@@ -147,7 +157,7 @@ def _joints(pure: Moments) -> list[Joint]:
     # `hops` is ⟨b·a†⟩ and `pairs` is ⟨b·a⟩, for the bond modes b and the modes a still to come.
     hops = pairs = np.zeros((0, len(pure.normal)), dtype=complex)
     for k in reversed(range(len(pure.normal))):
-        stop_if_abandoned()
+        stop_if_abandoned()  # raises an error if nobody waits for this work any more
         # Mode k joins the bond modes as row 0. Column k then has their correlations with mode k
         # itself.
         hops = np.vstack([pure.normal[: k + 1, k], hops])
@@ -176,6 +186,8 @@ def _joints(pure: Moments) -> list[Joint]:
         occupations, across = occupations[:kept], inverse[:, : max(1, kept)].copy()
         # These are K₁₁, K₁₂ and K₂₂.
         couplings = -inverse @ nu, across, nu[: max(1, kept)].conj() @ across
+        # A thermal mode with the mean `wide` has the ratio wide/(1 + wide) between successive
+        # chances.
         joints.append(Joint(occupations, vacuum, *couplings, expected, wide / (1 + wide)))
         # Carry the correlations with the modes before k over to the new bond modes c.
         mu, nu, hops, pairs = mu[:kept], nu[:kept], hops[:, :k], pairs[:, :k]
@@ -193,7 +205,8 @@ def _williamson(normal: Array, anomalous: Array) -> tuple[Array, Array, Array]:
     vᴴ·Σ·v = 1. For a positive λ, the row (μ, ν) = vᴴ/√λ therefore has the commutator 1 and the
     variance n̄ + ½.
     """
-    from scipy import linalg  # `auto` loads this file too, and must not wait for it
+    # The automatic choice of a method loads this file too, and must not wait for scipy's import.
+    from scipy import linalg
 
     size = len(normal)
     spread = np.block([[normal, anomalous], [anomalous.conj(), normal.conj()]])

@@ -11,6 +11,10 @@ def check_conditions(trial: Trial) -> Check:
 
     `measurement.allows` tells for each row of readings whether it could have been drawn under the
     conditions. The detail counts rows from 1.
+
+    A `Trial` holds the `shots` that are being judged, whose `chunks` are arrays of consecutive
+    rows, and the `measurement`, which is the detectors and the conditions. A `Check` is one row of
+    the report: a name, a deviation in standard deviations, and a text with the detail.
     """
     broken = ~np.concatenate(list(map(trial.measurement.allows, trial.shots.chunks())))
     if not broken.any():

@@ -3,6 +3,15 @@
 A flag for one of the library's options is made from that option's declaration (`_core/option.py`),
 and a `table` is a list of those. A *metavar* is the placeholder for a flag's value in --help. Each
 function `_add_<command>` adds the flags of that command.
+
+The functions of `values` turn a flag's text into a value, or refuse it. For example, `whole_number`
+also takes 1e6, `size` turns 8GiB into bytes, and `numbers_or_file` gives a list of complex numbers
+or else the file's name. `mode_list` and `total_list` take lists with ranges like 0-15.
+
+`measurement_options` lists the options of the detectors and of the *conditions*, such as a fixed
+number of photons, that every shot must meet. `method_options` lists those that say how and where to
+sample. DETECTOR, DEVICE and MEMORY are single options: the kind of detector, the CPU or GPU to use,
+and a bound on the memory.
 """
 
 import argparse
@@ -36,13 +45,16 @@ _NAMES: dict[str, Any] = {"type": values.names, "metavar": "A,B"}
 _FILE: dict[str, Any] = {"metavar": "FILE"}  # to be read, so it may be FILE:NAME or -
 _PATH: dict[str, Any] = {"type": values.path, "metavar": "FILE"}  # to be written
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}  # None, as for any unset flag
-# The function that parses an option's value, by the option's metavar.
+# The function that parses an option's value, by the option's metavar. An option with any other
+# metavar stays text. The form 0=1,5=2 is a herald, which asks for the reading 1 in mode 0 and 2 in
+# mode 5.
 _PARSERS = {
     "N": values.whole_number,
     "8GiB": values.size,
     "0=1,5=2": values.herald,
     "X|FILE": values.numbers_or_file,
 }
+# These are the flags of the examples that end each command's --help.
 _EXAMPLES = {
     "sample": [
         "--modes 900 --photons 30 --shots 100 --out samples.npy",
@@ -176,6 +188,7 @@ def _add_options(group: Any, table: list[Option]) -> None:
         # words.
         if option.default is False or option.choices:
             kind = {"choices": option.choices} if option.choices else {"action": "store_true"}
+        # `flag_for` spells a name as a flag, such as --max-photons for max_photons.
         group.add_argument(flag_for(option.name), default=None, help=option.help + default, **kind)
 
 
@@ -306,7 +319,8 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
 def _add_result(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     """Add the flags that say how an analysis gives its result. Return a function that adds more.
 
-    --json prints every figure of the table, with a `format_version` of 1.
+    --json prints every figure of the table, with a `format_version` of 1. That field tells a script
+    which layout the JSON has.
     """
     add = parser.add_argument_group("output").add_argument
     add("--plot", **_PATH, help="also draw the result to this .png, .pdf or .svg file")

@@ -14,10 +14,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class CapacityError(RuntimeError):
     """The job needs more memory or time than there is, or passes a documented limit.
 
-    No shot is ever dropped or truncated. A shot that does not fit in memory is split into parts. It
-    is too large if even 2¹⁰ parts would not fit, or if they would take over a day on the devices at
-    hand and `memory=` is not given. The free memory respects cgroup limits, `ulimit -v` and a Dask
-    worker's `memory_limit`.
+    No shot is ever dropped or truncated. If the computation of a shot, which is one sample, does
+    not fit in memory, it is split into smaller parts. The shot is too large if even 2¹⁰ parts would
+    not fit, or if they would take over a day on the devices at hand and no bound is given with
+    `memory=`. The free memory respects cgroup limits, `ulimit -v` and a Dask worker's
+    `memory_limit`.
 
     A run is refused at its start wherever that can be foreseen. The message gives the size or the
     limit, and offers what would serve the job instead, such as a cap on the photons or another
@@ -32,7 +33,8 @@ class DeviceError(RuntimeError):
 class TooRare(CapacityError):
     """A condition on the shots, such as a herald, is met too seldom for a run to finish.
 
-    A shot is drawn again until it meets the conditions, so a rare one takes too many attempts.
+    A shot is drawn again until it meets the conditions, so a rare one takes too many attempts. A
+    herald is the condition that some detectors show given readings.
     """
 
 

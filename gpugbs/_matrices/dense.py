@@ -32,18 +32,27 @@ def dense_hafnians(given: Surveyed, task: Program, machine: Machine) -> tuple[Ar
 
     `task` is the sweep of one matrix, and `machine` holds the user's device, memory and precision.
     A matrix that is too large for the sweep or for the memory is refused.
+
+    `given` has the `stack` of matrices × n × n and their `sizes`. It has a `backend` only if the
+    user has named a GPU. Otherwise `machine.backend` chooses one for the work of all matrices
+    together. `task.loops` says whether these are loop hafnians, whose *loops* are the diagonal
+    entries.
     """
     count, n, _ = given.stack.shape
     check_size(n)
     backend = given.backend or machine.backend(task, count * task.work)
     check_fits(backend, task, f"a hafnian of size {n}")
     graph, batch = _batch(task, given.stack)
-    # Only double precision promises digits, so only its values are checked.
+    # Only double precision promises digits, so only its values are checked. Both branches write the
+    # hafnians to `batch.amplitudes`. If `sweep` has to split them to fit the memory, it also puts
+    # NaN where the split leaves too few digits.
     if is_checked := machine.precision == "double":
         sweep(backend, task, graph, batch)
     else:
         backend.execute(task, graph, batch)
     # The back end has scaled each vertex to keep the hafnians in range, which is undone here.
+    # `divide_out` divides each value in place by the product of its scales, and puts the powers of
+    # two into `exponents`, so that nothing overflows.
     values, exponents = batch.amplitudes, np.empty(count, dtype=np.int64)
     divide_out(values, batch.scales, exponents)
     rows = np.empty(count, dtype=np.int64)
@@ -57,6 +66,10 @@ def _batch(task: Program, stack: Array) -> tuple[Graph, Batch]:
     """Return the stack as a graph and a batch, with one shot for each matrix.
 
     An odd number of vertices is padded with one that has no edges, and a loop of 1.
+
+    A *vertex* is an index of a matrix, and its *edges* are its entries off the diagonal. `padded`
+    adds a last row and column of zeros. `Batch.placed` takes the vertices of each shot, which here
+    are all of them in order, and their loops.
     """
     shots, n, _ = stack.shape
     loops = None
@@ -90,9 +103,10 @@ def _still_in_doubt(
 
     A value that may have underflowed becomes NaN, and one that has no term at all becomes 0.
 
-    Both changes are made in place. The sweep scales its rows to about 1, so a mantissa below
-    LEAST_AMPLITUDE may have underflowed. `suspects` then judges each value by a closer estimate of
-    its terms than the survey's bound.
+    Both changes are made in place. The sweep scales each vertex's entries to about 1, so a mantissa
+    below LEAST_AMPLITUDE may have underflowed. `suspects` then judges each value, from the
+    logarithm of its modulus, by a closer estimate of its terms than the survey's bound. It returns
+    True for those that may have lost their digits, or are NaN or infinite.
     """
     own, n = values[rows], stack.shape[1]
     own[(own != 0) & ~(np.abs(own) > LEAST_AMPLITUDE)] = np.nan

@@ -4,6 +4,16 @@ A *count* is the number of photons that reach a detector, and a *reading* is wha
 reports. A `Readout` describes the detectors: `most` is their largest reading or None, and
 `has_dark` says that they have dark counts. `named` and `setting` spell an option, without and with
 its value, as the user has to write it in Python or on the command line.
+
+A detector with *pixels* spreads its light over that many threshold detectors, and reads how many of
+them click. A plain threshold detector has one pixel, and `Readout.pixels` is None for a detector
+that counts photons. `state.detectors` is the number of detectors.
+
+An `Option` is made from its name, its help text, its default and a function that checks a value.
+Without the last two, its default is None and it takes an integer of at least 0. Its `metavar`
+stands for the value in --help. The functions of `checks` return a value in its standard form, or
+raise ValueError: `flag` wants a bool, `count` an integer of at least 0, and `distinct_modes`
+different modes below a limit.
 """
 
 from abc import ABC, abstractmethod
@@ -105,6 +115,8 @@ class TotalPhotons(Total):
 
     def check(self, state: State, photons: int) -> None:
         """Refuse a fixed total that the state never has (see `Condition.check`)."""
+        # `state.totals` is the distribution of the total number of photons. `holds_pairs_only` says
+        # that the state is pure and undisplaced.
         if photons and state.totals.mean() == 0:
             raise ValueError(f"{self.name} is impossible: the state is the vacuum")
         if photons % 2 and state.holds_pairs_only:
@@ -178,6 +190,7 @@ class CollisionFree(Condition):
 
         A pure, undisplaced state emits pairs along the edges of its matrix B. Without collisions,
         those edges must be disjoint, unless the photons then scatter over several detectors.
+        Such a state is exp(a†Ba†/2)|0⟩, and an edge is a nonzero entry of B.
         """
         refusal = f"{named('collision_free')} with {setting('photons', photons)} is impossible"
         if photons > state.detectors:
@@ -203,6 +216,7 @@ def _matched(coupling: Coupling) -> int:
     # each mode. The trial shots before a run then show whether the condition can be met.
     if coupling.is_narrow:
         return len(coupling.takagi[1])
+    # `largest_matching` counts the modes that the most disjoint edges cover, not the edges.
     return len(coupling.matrix) if coupling.matrix.all() else largest_matching(coupling.matrix)
 
 
@@ -254,7 +268,8 @@ class Herald(Condition):
         if largest > 1 and values["collision_free"] and not readout.has_dark:
             raise ValueError(f"{self.name} is impossible with {named('collision_free')}")
         # The herald's readings count toward `clicks` and `max_clicks`. Without dark counts they
-        # need as many photons, and so count toward `photons` and `max_photons` too.
+        # need as many photons, and so count toward `photons` and `max_photons` too. A tuple times
+        # False is empty, so dark counts leave out the options on photons.
         for cap in (*TotalClicks.options[:2], *TotalPhotons.options * (not readout.has_dark)):
             if values[cap.name] is not None and self.readings.sum() > values[cap.name]:
                 raise ValueError(f"{self.name} exceeds {setting(cap.name, values[cap.name])}")

@@ -1,6 +1,10 @@
 """The probability of counts with internal modes or dark counts, as a Taylor coefficient.
 
-F is the generating function of `near_vacuum.py`, where A, b and Z are defined.
+F(z) = ⟨∏ zᵢ^nᵢ⟩ is the generating function of the counts nᵢ (`near_vacuum.py`). *Internal modes*,
+such as colours, are modes that share the detectors. With ħ = 2, let X be (covariance − I)/2 and d
+half the mean of their quadratures. Then A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d. A quadrature's entry
+of Z is Σ zᵢ·(the chance that a photon of its mode reaches detector i). A `NearVacuum` holds A, b,
+those chances and the dark counts, for the detectors whose count is not 0.
 
 log F − log F(0) = Σₖ tr (Z·A)ᵏ/2k + Σₖ bᵀ·(Z·A)ᵏ·Z·b + Σ darkᵢ·zᵢ. The coefficients of those powers
 follow from each other, for all counts j ≤ s, and then so do those of the exponential. No sum
@@ -64,15 +68,19 @@ def log_coefficient(near_vacuum: NearVacuum, counts: Array) -> float:
             "takes too long with internal modes or dark counts: its series has "
             f"{np.prod(counts + 1.0):.3g} terms"
         )
+    # This tells the user how long the work will take, if the wait is noticeable.
     announce(needed)
 
     def in_gauge(gauge: float) -> float:
         table, log_unit = coefficients(near_vacuum, counts, gauge)
         value = float(table.flat[-1])
-        # A value that is negative or close to underflow has no digits.
+        # A value that is negative or close to underflow has no digits. The bound is chosen some way
+        # above the least normal double, which is about 10⁻³⁰⁸.
         return math.log(value) + log_unit if 1e-290 < value < math.inf else math.nan
 
     log = in_gauge(1)
+    # `is_steady` calls `in_gauge` with one or two other gauges, and tells whether they agree with
+    # `log` as _TOLERANCE and _SURE demand.
     return log if not math.isnan(log) and is_steady(log, in_gauge, _TOLERANCE, _SURE) else math.nan
 
 
@@ -94,7 +102,9 @@ def coefficients(near_vacuum: NearVacuum, counts: Array, gauge: float) -> tuple[
     # Every coefficient is proportional to this first one, so the gauge is divided out at the end.
     f[0, 0] = gauge
     arrays = weighted, places, strides, np.empty_like(strides), f, rescalings
-    # Only one thread works. Going through `share` lets the user interrupt it.
+    # Only one thread works. Going through `share` lets the user interrupt it. `share` takes the
+    # number of threads and the work, and runs long work on another thread. After Ctrl-C, it makes
+    # `cancelled(counter)` true.
     share(lambda _, counter: _exponential(*arrays, counter), 1, _sums(counts))
     return f.reshape(shape) / gauge, float(rescalings[0]) * math.log(_LARGE)
 
@@ -114,7 +124,7 @@ def _logarithm(near_vacuum: NearVacuum, counts: Array, gauge: float) -> Array:
     places = np.indices(shape).reshape(len(shape), -1).T
     degrees, strides = places.sum(axis=1), np.cumprod([1, *shape[:0:-1]])[::-1]
     # This allows for four arrays of doubles, with each part's matrix for each j of the widest
-    # level.
+    # level. `require_memory` raises CapacityError if so many bytes are not free.
     require_memory(
         32 * np.bincount(degrees).max() * np.sum(near_vacuum.sizes**2), "a pattern's series"
     )
@@ -122,11 +132,14 @@ def _logarithm(near_vacuum: NearVacuum, counts: Array, gauge: float) -> Array:
     # The entry at strides[i] is the coefficient of zᵢ alone.
     found[strides] = gauge * near_vacuum.dark
     for block in near_vacuum.blocks:
+        # A block is a stack of equally large parts. `bordered` has [[A, b], [bᵀ, 0]] for each, and
+        # `chances` is detectors × parts × quadratures.
         bordered, chances = block.bordered if gauge == 1 else shaken(block.bordered), block.chances
         a, b = bordered[:, :-1, :-1], bordered[:, -1, :-1]
         # For each j of the last level: the coefficients of (A·Z)ᵏ·A, and beside them of (A·Z)ᵏ·b.
         level, ahead = np.zeros(1, dtype=int), bordered[None, :, :-1]
         for degree in range(1, counts.sum() + 1):
+            # This raises an error if the call is background work that has been given up.
             stop_if_abandoned()
             before, level = level, np.flatnonzero(degrees == degree)
             # With k = degree, `powers` gets the coefficients of (Z·A)ᵏ, and in a last column those

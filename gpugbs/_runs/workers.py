@@ -11,6 +11,10 @@ run waits for a new one. A task that keeps killing its workers ends the run with
 
 The *client* is the process that started the run, and a *release* is a version of gpugbs. The
 numbers of runs and seconds below are chosen. They affect only waits and memory, and never a shot.
+
+A *shot* is one sample, and a *batch* is the shots of one call. A `Run` plans the batches and checks
+the memory. This module only carries its calls to the workers, so the limits on memory above are
+kept by its callers.
 """
 
 import importlib
@@ -185,7 +189,11 @@ class _Dask(_Remote):
 
     The payload is held as a task's result, so Dask copies it to each worker once, and can rebuild
     it if a worker is lost. It stays pickled, because the shared object could not travel on once it
-    has opened a worker's back end.
+    has opened a worker's back end, which is its handle on the CPU or GPU that computes the shots.
+
+    Here `executor` is Dask's client. Its `submit` queues a task. Its `run` calls a function at once
+    on every worker, or on those named, and returns the results by address. With `on_error`, a
+    worker's error is left out ("ignore") or stands as its result ("return").
     """
 
     def __init__(self, shared: Any, client: Any) -> None:
@@ -196,7 +204,9 @@ class _Dask(_Remote):
         # future.
         self._running: list[tuple[str | None, Any]] = []
         self._release_is_checked: set[str] = set()  # the addresses of workers that have passed
-        self._hold_payload()  # first, since an adaptive cluster starts no worker without a task
+        # This comes first, since a cluster that adapts its size to the load starts no worker
+        # without a task.
+        self._hold_payload()
         self._await_workers()
 
     def _hold_payload(self) -> None:
@@ -206,12 +216,15 @@ class _Dask(_Remote):
         `pure=False` keeps Dask from taking a task for an earlier one with equal arguments.
         """
         with warnings.catch_warnings():
-            # Scattering would avoid this warning, but scattered data dies with its worker.
+            # Dask warns of a task with a large argument. Sending the data straight to a worker, by
+            # `scatter`, would avoid this warning, but such data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             self.held = self.executor.submit(bytes, self.payload, pure=False)
 
     def _requested(self) -> int:
         """Return how many workers the client's own cluster has asked for, or 0 if it has none."""
+        # A cluster's `plan` is the set of those workers. A client that was given only an address
+        # has None as its cluster.
         return len(getattr(self.executor.cluster, "plan", ()))
 
     def _await_workers(self) -> None:

@@ -19,6 +19,7 @@ class Cache:
         self._locks: dict[Hashable, threading.RLock] = {}
 
     def __reduce__(self) -> tuple[type["Cache"], tuple[()]]:
+        # This tells `pickle` and `copy` to rebuild the object by calling Cache().
         return Cache, ()
 
     def get(self, slot: Hashable, make: Callable[[], Value], key: object = None) -> Value:
@@ -29,6 +30,7 @@ class Cache:
         `slot` names the kind of value, and `key` stands for the arguments that it depends on. The
         lock is re-entrant, so a thread never waits for itself.
         """
+        # `setdefault` gives all threads the same lock, even if the slot is new.
         with self._locks.setdefault(slot, threading.RLock()):
             if slot not in self._slots or self._slots[slot][0] != key:
                 self._slots[slot] = key, make()

@@ -26,12 +26,25 @@
 // All arithmetic goes through `Wide`, which names a number by its index in a memory. Its
 // add_product(out, c, sign, a, b) sets out = c + sign * a * b. ZERO and ONE are the indices of
 // those constants, and FIRST is that of a scratch number.
+//
+// A number consists of `width` doubles, its "limbs", and limb(number, at) is one of them. That
+// index may run on into the following numbers, which the copying loops use. Wide{memory, width,
+// step} views a memory whose limbs lie `step` doubles apart. set(out, value) stores a double, and
+// inverse_root(out, a) sets out = 1/sqrt(a). times_exp(out, a, b, terms, squarings) sets
+// out = a * exp(b), by a Taylor series for b/2^squarings up to the power `terms`, which it then
+// squares `squarings` times.
+//
+// The host may cut a grid into several launches, each of which starts at the block `first_block`.
+// block_index and thread_index count through the whole grid. lane() is a thread's place among the
+// WARP = 32 threads of its warp, and ALL_LANES is the mask of them all.
 #include "common/common.cuh"
 #include "torontonian/wide.cuh"
 
 // These fields are those of `Sums` in `_backends/tasks/torontonian.py`. Each node and each thread
 // has a memory of its own, which begins with the constants. `total` is the index of the running sum
-// in it. Behind that lie the sum without signs, a root, a term and a column, and then the slots.
+// in it, and also the number of `constants`. Behind that lie the sum without signs, a root, a term
+// and a column, which begin at total + 1 to total + 4, and then the slots. A node has only one
+// slot, which begins at slots[0].
 //
 // `matrices` has a packed triangle for each state. slots[t] is the index of the slot for inner mode
 // t, and slots[inner] is that of an item's own triangle. A number takes `width` doubles.
@@ -60,6 +73,8 @@ __device__ inline int slot_size(int modes) { return 1 + triangle(2 * modes + 1);
 // steps, the product becomes 1/sqrt(det(I + X)), and the corner becomes -d' (I + X)^-1 d.
 template <bool TOGETHER>
 __device__ void eliminate(const Items& items, Wide wide, int mode, int source, int target) {
+    // `first` is the first row and column that is updated. The second step reads what the first
+    // wrote, so `source` then becomes `target`.
     const int root = items.total + 2, column = items.total + 4, first = !items.displaced;
     const int thread = TOGETHER ? threadIdx.x : 0, threads = TOGETHER ? blockDim.x : 1;
     const int lanes = TOGETHER ? WARP : 1;

@@ -14,7 +14,7 @@ MOVED = 5.0  # the standard errors by which a parameter must move to count, as a
 
 
 def chance_limit(moments: int) -> float:
-    """Return the χ² for each moment that a right model stays below, given so many moments.
+    """Return the limit that a right model's χ²/moments stays below, given so many moments.
 
     If the moments are independent, χ²/moments has the mean 1 and the variance 2/moments. The limit
     is five standard deviations above that mean, plus an empirical 0.1 that allows for correlations.
@@ -46,14 +46,20 @@ class Change(NamedTuple):
     """What a fit did to one kind of parameter. The arrays have an entry for each parameter.
 
     A kind is a name such as "squeezing". An entry that was not varied has the error 0.
+
+    The parameters of a kind can be uncertain together, and yet be known well against each other. So
+    a parameter's *own error* is the standard error of its difference from the mean of the
+    well-known ones of its kind. For squeezing and transmission, which move by factors, such
+    differences are those of the logarithms, and `own_errors` is converted back to the parameter's
+    units.
     """
 
-    given: Array
-    values: Array
-    errors: Array
-    places: Array  # the entries that were varied
+    given: Array  # before the fit
+    values: Array  # after it
+    errors: Array  # the standard errors of `values`
+    places: Array  # the indices of the entries that were varied
     own_errors: Array  # without the error that all of this kind share
-    apart: Array  # the change less the median change of its kind, in those errors
+    apart: Array  # the change less the median change of its kind, in own errors
     mean_error: float  # the standard error of the mean of the varied values
 
     def sigmas(self) -> Array:

@@ -16,6 +16,21 @@ whose pairs are compared, which are all or the brightest. `model.exact` holds th
 mean products, and `model.exact_singles` every mode's mean and variance. Either is None if it has no
 affordable formula. `model.is_free` says that no condition changes the distribution.
 
+`model.pair_moments` has the paired modes' means and covariance matrix, under the conditions if
+there is a formula for that, and otherwise without them. `model.moments_of(modes)` is an object that
+computes exact moments of those modes' readings, without the conditions. `model.reference` is None
+if no trustworthy shots can be drawn, and `model.left_out(name)` is then the skipped check. The
+reference's `patterns` are its readings, as shots × modes.
+
+`model.detector` describes the detectors. `most` is their largest reading or None, and `has_dark`
+says that they have dark counts. `only_clicks` says that every reading is 0 or 1, and
+`counts_photons` that a reading is exactly the number of photons.
+
+A `Check` is one row of the report. It is made from a name, a deviation in σ or None if it was
+skipped, a text, and a function that gives the `Panel` of numbers for its figure. Its `left_out` is
+the reason for skipping it. `check.over(shots)` marks a pass that rests on too few shots to mean
+much. `relative_error` words ‖observed − expected‖/‖expected‖ as a percentage for the text.
+
 The safety margins here are chosen and not derived. Larger ones would fail right data less often,
 and reveal fewer errors.
 """
@@ -68,6 +83,7 @@ def check_statistics(model: Model, data: Statistics) -> list[Check]:
 
 def _absent(name: str, argument: str) -> Check:
     """Return a skipped check, for which the user did not give this argument of `Statistics`."""
+    # `named` spells the argument as the user writes it, in Python or as a flag.
     return Check(name, None, f"it needs {named(argument)}", left_out="for want of data")
 
 
@@ -83,6 +99,9 @@ def _conditions(model: Model, data: Statistics) -> Check:
     """
     if data.totals is not None:
         totals, readout = np.flatnonzero(data.totals), model.detector
+        # `accepted_clicks` lists the totals, up to this one, that a condition on the clicks
+        # accepts, or all of them if there is none. `find` returns the condition of a class, or
+        # None.
         is_allowed = np.isin(totals, model.measurement.accepted_clicks(totals[-1]))
         # Dark counts hide the number of photons. Without them, `accepts` tests a total of photon
         # counts exactly, and `allows` tests whether saturated readings could have come from an
@@ -117,6 +136,7 @@ class _Noise:
         """Return shots that show the scatter, or None if none can be drawn."""
         if self.reference is not None:
             return self.reference.patterns
+        # These shots are never compared with the data, so they may come from an approximate method.
         return scattered_shots(self.model.state, self.model.options)
 
     def largest(self, means: Array, variances: Array, bursts: Array, detectors: int = 1) -> Array:
@@ -180,6 +200,7 @@ def _means(model: Model, observed: Array) -> Check:
         return model.left_out("means")
     rounding = rounding_of(observed, model.count)
     gaps = _forgiven(observed - means, rounding + _ROUNDING * means)
+    # A mode's burst is the number of counts over which the chance of a large count falls by e.
     bursts = scatter.bursts(model.moments_of(np.arange(len(means))))
     if model.detector.only_clicks and noise.reference is None:
         # The clicks of one detector are exactly binomial, so they need no allowance for jumps.
@@ -187,9 +208,12 @@ def _means(model: Model, observed: Array) -> Check:
     else:
         each = noise.scores(gaps, variances, noise.largest(means, variances, bursts))
     gap = _forgiven(observed.sum() - means.sum(), rounding.sum() + _ROUNDING * means.sum())
+    # `of_all_means` joins the worst mode's score, reduced for the number of modes, with the score
+    # of the mean total into one deviation.
     sigma, reach = of_all_means(each, means, variances, _mean_total(noise, means, gap), noise.shots)
     detail = relative_error(observed, means) + noise.origin + _remark(rounding)
     # A rounding error is spread evenly over ±rounding, so its variance is rounding²/3.
+    # `standard_errors` is √(variance/shots), but at least the 1/shots of a single event.
     errors = np.hypot(standard_errors(variances, noise.shots), rounding / math.sqrt(3))
     panel = partial(Panel, np.arange(len(means)), observed, means, errors)
     reach = "" if rounding.any() else reach
@@ -242,7 +266,8 @@ def _pairs(model: Model, data: Statistics) -> Check:
     elif noise.reference is not None:
         patterns = noise.reference.patterns[:, modes]
         means = patterns.mean(axis=0)
-        # With the centres 0 and the power 1, these are the plain mean products.
+        # `simulated_moments` is the matrix ⟨((sᵢ − cᵢ)·(sⱼ − cⱼ))^power⟩ of the readings s. With
+        # the centres c = 0 and the power 1, these are the plain mean products.
         products = scatter.simulated_moments(patterns, 0 * means, 1)
     else:
         return model.left_out("correlations")
@@ -261,12 +286,16 @@ def _pairs(model: Model, data: Statistics) -> Check:
     if scores is None and fit is None and len(i):
         return Check("correlations", None, "their errors take too long", left_out=NO_SHOTS)
     scores = np.zeros(0) if scores is None else scores
+    # `of_all_pairs` joins the worst pair's score, reduced for the number of pairs, with the slope's
+    # score into one deviation.
     sigma = of_all_pairs(scores, len(i), None if fit is None else fit.sigma)
     detail = relative_error(observed, covariance[pairs]) + noise.origin + _remark(rounding)
     check = Check("correlations", sigma, detail).over(model.count)
     # Simulated shots serve only the error bars of the plot. Exact moments without a condition need
     # none, so none are drawn for them.
     simulated = None if model.is_free and model.exact else noise.simulated()
+    # `with_pairs` adds the panel of the covariances, and says which pairs were taken if not all
+    # were. `with_slope` adds the slope to the text, and sets `reach`.
     check = with_pairs(check, model, (observed, covariance[pairs]), noise.shots, simulated)
     check = slopes.with_slope(check, fit)
     return check._replace(reach="") if rounding.any() else check
@@ -283,9 +312,11 @@ def _pair_scores(noise: _Noise, gaps: Array, means: Array, products: Array) -> A
     # `due` holds the expected mean products.
     due, moments = products[pairs], model.moments_of(model.paired)
     if model.detector.only_clicks and noise.reference is None:
+        # Whether a pair clicks is binomial, so this scores the observed shares by exact tails.
         return click_pair_scores(due + gaps, due, model.count)
     squares = None
     if model.is_free and model.exact is not None:
+        # With the centres 0, this is ⟨(sᵢ·sⱼ)²⟩ for each pair, or None if it would take too long.
         squares = scatter.exact_squares(moments, np.column_stack(pairs), 0 * means)
     if squares is None:
         if (simulated := noise.simulated()) is None:
@@ -321,6 +352,8 @@ def _slope(
     """
     model, pairs = noise.model, np.triu_indices(len(means), 1)
     shape, expected = model.pair_moments[1][pairs], covariance[pairs]
+    # A slope needs enough shots to tell its error, and some covariance that is more than rounding
+    # noise. Here and below, the 2 is the order of the cumulants, which are covariances.
     if model.count < slopes.LEAST_SHOTS or not slopes.can_be_fitted(shape, means, 2):
         return None
     if (simulated := noise.simulated()) is None:
@@ -329,7 +362,9 @@ def _slope(
     own, due = float(weights @ observed), float(weights @ expected)
     # `values` is what each simulated shot adds to the slope, less its expected mean
     # (`influence.py`). It shows the slope's variance and its jumps, and `least` is a floor for that
-    # variance.
+    # variance. A shot adds Σ weightᵢⱼ·xᵢ·xⱼ, where x is its readings less the means, and
+    # `in_chunks` only cuts the shots into pieces of a handy size. The floor is the variance that
+    # independent modes would give, plus that of events too rare to have been seen.
     influence = Influence(2, weights, means, covariance)
     values = influence.of(slopes.in_chunks(simulated[:, model.paired])) - due
     least = slopes.least_variance(2, shape, covariance.diagonal().clip(0))
@@ -340,6 +375,8 @@ def _slope(
     variance = max(_cautious_variance(values), least)
     sigma = float(noise.scores(gap, np.array([variance]), np.array(jumps[0]), jumps[1])[0])
     error = math.sqrt(max(values.var(), least) / noise.shots)
+    # A `Fit` holds the slope, its error, its score and the two sets of covariances. If `due`
+    # vanishes, the slopes cannot be divided, and only the score is of use.
     if abs(due) < _ROUNDING:
         return slopes.Fit(math.nan, math.nan, sigma, observed, expected)
     return slopes.Fit(own / due, error / abs(due), sigma, observed, expected)
@@ -366,7 +403,9 @@ def _total(model: Model, data: Statistics) -> Check:
     if (lacking := min(abs(whole - 1), abs(whole / model.count - 1))) > _ROUNDING or rounding.any():
         rounding[-1] = lacking + rounding.sum()
         rounding += lacking * padded
-    # The function scales the histogram to fewer shots, for a comparison with a smaller reference.
+    # `compare_totals` tests the counts against the total's exact, estimated or simulated
+    # distribution, and forgives each share its `rounding`. The lambda scales the histogram to fewer
+    # shots, for a comparison with a smaller reference.
     check = compare_totals(model, shares * model.count, lambda shots: shares * shots, rounding)
     return check._replace(detail=check.detail + _remark(rounding))
 

@@ -14,6 +14,15 @@ its row in the matrix of edges, and its *scale* multiplies all its edges. The po
 2j + 1 form pair j, so position p is in pair `p >> 1`, and its partner is `p ^ 1`. A `step` concerns
 the first `step.h` + 1 pairs. It keeps aside the one that holds position `step.u`, and the table
 covers the other h. *Work* is time, in complex multiply-adds.
+
+A vertex's *loop* is its weight if it stays unmatched. The kind UNPLACED marks a photon whose mode
+is still to be drawn. A `Job` holds the matrix and, as shots × positions, the kinds (`vertices`),
+the `scales` and the random numbers (`uniforms`). A `Pack` is the working memory of some shots, and
+`pack.loops` says whether they have loops. `pack.edges` has each shot's scaled edges between its
+positions, with the loops in the last column. `scaled_edge` and `scaled_loop` compute one such
+entry, with the scales multiplied in.
+
+`helper` and `pasted` compile a function for calls from compiled code, and the latter inlines it.
 """
 
 import math
@@ -33,7 +42,8 @@ from gpugbs._core.compiled.jit import helper, pasted
 from gpugbs._core.types import Array
 
 # No memory holds a table of more than 2 to this power entries. Each class at least doubles the
-# table, so the limit also keeps the classes within the plan's arrays. The margin of 10 is chosen.
+# table, so the limit also keeps the classes within the plan's arrays, which have
+# MAX_CLASSES = 60 entries. The margin of 10 is chosen.
 _MOST_BITS = MAX_CLASSES - 10
 
 
@@ -160,6 +170,8 @@ def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float)
     """
     # `table` is the cost of making the table, counted in sweeps, and loops double it. `counted` is
     # the work of one counted sweep. The constants are empirical weights from `tasks/program.py`.
+    # COUNTING_OVERHEAD is the factor by which counting slows a sweep, and COUNTING_SET_UP is the
+    # work that it adds to set one up.
     plan, h, table = pack.plan[0], step.h, TABLE_SWEEPS * (1 + pack.loops)
     counted = COUNTING_OVERHEAD * _pair_up(job.vertices[shot], step, pack.copies, plan)
     # A plain table costs nothing if it exists already. If it has to be made, a shot that draws
@@ -173,6 +185,7 @@ def count_if_cheaper(job: Job, shot: int, pack: Pack, step: Step, sweeps: float)
         _use_counted(job, shot, pack, step)
         return True
     # An earlier counted table may have changed the scales, so the edges are copied again.
+    # `collect_edges` writes the scaled loop of a position, and its edges to all earlier ones.
     for position in range(0 if plan.is_plain else 2 * h + 2):
         if job.vertices[shot, position] != UNPLACED:  # only the last position can be unplaced
             collect_edges(job, shot, pack.edges[0], position, position)

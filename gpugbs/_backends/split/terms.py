@@ -8,6 +8,10 @@ are the coefficient of x₁·…·x_q in the result.
 The *sweep* is the algorithm that finds all cofactors of a matrix at once, and a *program* is the
 list of steps by which a back end runs it. A hafnian's *edges* are its matrix's entries, and a
 vertex's *loop* is its weight if it stays unmatched.
+
+A *back end* is a CPU or a GPU. It takes the edges as a `Graph`, and a `Batch` with one row, or
+*shot*, for each hafnian. A vertex's *kind* is its row in the edges. Vertices of one kind are equal,
+and the sweep saves work on equal pairs of them.
 """
 
 from dataclasses import dataclass
@@ -37,6 +41,8 @@ def term_program(counts: counting.Counts, loops: bool) -> program.Program:
     back with scales of their own in them. `Problem.terms` uses the cofactors as they are. Nor do
     they need balancing, since `shot.py` has scaled the matrix before it is split.
     """
+    # The first three arguments are the number of pairs, whether there are loops, and a bound on the
+    # number of kinds.
     return program.hafnian(sum(counts) + 1, loops, 2 * len(counts) + 2, counts, balance=False)
 
 
@@ -56,6 +62,8 @@ class Problem:
     @property
     def program(self) -> program.Program:
         """The program of each term, which has the equal pairs that R allows."""
+        # `counts_of` pairs the vertices anew so that many pairs are equal, and returns how often
+        # each distinct pair occurs.
         counts = counting.counts_of(self.vertices[2 * self.q : -1].tolist())
         return term_program(counts, self.loops is not None)
 
@@ -81,9 +89,10 @@ class Problem:
         # 1.
         swap = np.zeros((len(x), 2 * q, 2 * q), dtype=complex)
         swap[:, np.arange(2 * q), np.arange(2 * q) ^ 1] = np.repeat(x, 2, axis=1)
-        # Let A be the edges, Q the removed vertices, γ their loops and S = `swap`. With
-        # G = (I − S·A_QQ)⁻¹·S, the Gaussian integral over Q adds linksᵀ·G·links to the edges and
-        # γᵀ·G·links to the loops, and gives the factor exp(γᵀ·G·γ/2)/√det(I − S·A_QQ).
+        # Let A be the edges, Q the removed vertices, γ their loops and S = `swap`. With G = (I −
+        # S·A_QQ)⁻¹·S, the Gaussian integral over Q adds linksᵀ·G·links to the edges and γᵀ·G·links
+        # to the loops, and gives the factor exp(γᵀ·G·γ/2)/√det(I − S·A_QQ). Here `links` has the
+        # edges from Q to every distinct vertex.
         shrunk = np.eye(2 * q) - swap @ self.within_q
         g, links, gamma = np.linalg.solve(shrunk, swap), self.edges[removed], loops[removed]
         # `series.py` keeps x so small that every eigenvalue lies within 1 of 1. Their principal
@@ -97,6 +106,8 @@ class Problem:
         own_loops = (
             None if self.loops is None else np.pad(loops + gamma @ g @ links, ((0, 0), (0, 1)))
         )
+        # `Batch.placed` takes each shot's vertices and its loops. All shots have the same vertices:
+        # those of R, then u, and then the added one.
         batch = Batch.placed(np.tile(np.append(rest, len(self.edges)), (len(x), 1)), own_loops)
         # This array asks the back end for the cofactors. A status other than 0 is a failure.
         batch.cofactors = np.zeros((len(x), len(rest) + 2), dtype=complex)
@@ -104,7 +115,8 @@ class Problem:
         if batch.status.any():
             raise NoRoom(f"{backend.name} no longer has room for the parts of a split hafnian")
         # The columns belong to R and u, then to the added vertex, and last to that vertex's loop,
-        # whose cofactor is the loop hafnian of R and u.
+        # whose cofactor is the loop hafnian of R and u. Without loops, that hafnian is 0, since R
+        # and u are an odd number of vertices.
         of_rest = batch.cofactors[:, :-2]
         whole = np.zeros((len(x), 1)) if self.loops is None else batch.cofactors[:, -1:]
         # With the cofactors D and the loop hafnian L of the rest, those of Q are G·(A_QR·D + γ·L).

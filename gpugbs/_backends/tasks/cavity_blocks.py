@@ -5,15 +5,24 @@ of modes, one step hardly moves the other modes' fields. So those are renewed on
 *block* of modes, by matrix products over a whole *panel* of shots. The modes before the block are
 the *background*, and within the block they respond only linearly.
 
+The method draws a *shot*, which is one sample, from a state exp(a†Ba†/2 + γ·a†)|0⟩ with a random γ.
+It draws a heterodyne outcome for every mode, and replaces those by photon counts, one mode in each
+*step*. The entries of B are *edges*. A mode's *field* or *loop* is the linear coefficient of its a†
+given the other modes, and its *self-edge* is the quadratic one, Bᵢᵢ + Λ. If the field of a counted
+mode changes by δ, its amplitude gains the factor exp(μ·δ + χ·δ²/2). Its *message* (y, x) to the
+other modes is a capped copy of this *response* (μ, χ). A mode has *heard* a change once its field
+includes it. The *back ends* are the CPU and the GPU, and a *task* describes a job for either.
+
 To *answer* is to find a mode's message (y, x) from its field G and its self-edge. A mode's *change*
 is c = y − z, where y = 0 if it is empty. A mode of the block has no y yet, and its change is a
 *lead*: the part of the vacuum's noise in its z that the block's steps will on average have removed.
 
 The formulas use these symbols. B is the state's pairing matrix, γ its loops, and z the heterodyne
 outcomes. A mode's *start* is γ + B·z, its field before any mode is counted. Its *echo* Λ = Σⱼ
-Bᵢⱼ²·xⱼ is how its own message comes back to it through the others. ν is its strength, κ its
-stiffness and χ the second order of its response. R is the edges that the background adds between
-the modes of the block and the *focus*, the few earlier photons that are treated exactly.
+Bᵢⱼ²·xⱼ is how its own message comes back to it through the others. Its *strength* ν is Σ|B|² over
+its edges to the others. Its *stiffness* κ is at most ν, and sets the cap on a response that would
+diverge. R is the edges that the background adds between the modes of the block and the *focus*, the
+few earlier photons that are treated exactly.
 """
 
 import math
@@ -32,9 +41,10 @@ from gpugbs._core.memory import require_memory
 from gpugbs._core.names import named
 from gpugbs._core.types import Array
 
-BLOCKS = (8, 16, 32)  # a warp has a lane for each mode of a block
+BLOCKS = (8, 16, 32)  # the allowed sizes; a warp's 32 lanes must have one for each mode of a block
 BLOCK_FOCUS = 4  # the photons that are treated exactly
-LINK_CAP = 10.0  # an earlier mode of the block adds at most 1/this to the size of a self-edge
+# An earlier mode of the block adds at most 1/this to the size of a self-edge. The cap is chosen.
+LINK_CAP = 10.0
 
 # A message's x is capped at 1/(4κ). So this floor under κ keeps a dim mode's |x| below 25,000,
 # which half precision holds.
@@ -50,15 +60,23 @@ _PRODUCT_WORK = 0.6
 
 @dataclass(frozen=True)
 class CavityBlocks(Cavity):
-    """The task of drawing a `CavityBatch` from a `BlockState`, with a focus of `BLOCK_FOCUS`."""
+    """The task of drawing a `CavityBatch` from a `BlockState`, with a focus of `BLOCK_FOCUS`.
 
-    family, gpu_share = "cavity_blocks", 1.0  # tensor cores exceed the peak in single precision
+    The batch has a row for each attempt at a shot, and receives the counts. `Cavity` supplies the
+    numbers of `modes` and of squeezed `inputs`, the `rank`, which is how many normal numbers γ
+    depends on, and `brightest`, the largest mean count of a mode.
+    """
+
+    # `family` names the back ends' files for this task. `gpu_share` is the share of a GPU's peak
+    # rate that it is expected to reach. Tensor cores exceed the peak in single precision.
+    family, gpu_share = "cavity_blocks", 1.0
 
     block: int  # the number of modes in a block
     gpu_panel: int = 4096  # the number of shots that share one matrix product on a GPU
 
     @property
     def self_checks(self) -> tuple[str, ...]:
+        """The names of the tests that a GPU must pass before it gets this task."""
         return "random numbers", "cavity blocks"
 
     def precision(self, asked: str) -> str:
@@ -73,13 +91,20 @@ class CavityBlocks(Cavity):
 
     @property
     def graph_size(self) -> int:
-        """The entries as for `Cavity`, but padded, and with the inputs' part also transposed."""
+        """The number of entries in the padded matrices that stay on a GPU.
+
+        They are B, its factor of modes × inputs, and the 1 + rank rows over the modes and the
+        inputs that give the random displacement. The inputs' part is also held transposed.
+        """
         modes, inputs = self.padded
         return (modes + self.rank + 1) * (modes + 2 * inputs)
 
     @property
     def panel(self) -> int:
-        """The number of shots that share one matrix product on the CPU."""
+        """The number of shots that share one matrix product on the CPU.
+
+        Even a single shot pays for a whole panel, so the chosen size is smaller for many modes.
+        """
         return 128 if self.modes <= 1024 else 64
 
     @property
@@ -131,11 +156,14 @@ class BlockState(CavityState):
     @cached_property
     def factor(self) -> Array:
         """F, as modes × inputs. F·Fᵀ is B with its diagonal."""
+        # B = U·diag(λ)·Uᵀ, and `law` holds U as `unitary` and λ as `values`.
         return self.law.unitary * np.sqrt(self.law.values)
 
     @cached_property
     def squares(self) -> Array:
         """The square of each entry of B. A GPU makes its own."""
+        # This raises CapacityError if so many bytes are not free. The text begins its message, in
+        # which `named` spells the option as the user writes it.
         require_memory(self.pairing.nbytes, f"{named('block')}, for {len(self.pairing)} modes,")
         return self.pairing**2
 
@@ -155,6 +183,7 @@ def rows_of(shots: Array, attempts: Array, size: int) -> Array:
 
 def panels_of(batch: CavityBatch, size: int) -> Array:
     """Return for each panel of this size the index of the attempt in each row, or −1."""
+    # `panels` puts attempts that want the same row into successive panels.
     return panels(rows_of(batch.shots, batch.attempts, size), size)
 
 
@@ -266,7 +295,9 @@ class Panel(ABC):
     def answer_and_choose(self, first: int) -> None:
         """Answer with new changes and x, and choose the focus.
 
-        Of the four modes with the largest ν·|χ| that could fit, it takes each in turn that does.
+        ν·|χ| says how badly a mode is served outside the focus. Among the modes with 1 to 4
+        photons, the four with the largest ν·|χ| are tried in turn, and each is taken if all its
+        photons still fit.
         """
 
     @abstractmethod

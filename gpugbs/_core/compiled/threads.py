@@ -6,6 +6,9 @@ is counted in complex multiply-adds.
 
 `share` gives the same counter to all its threads. Each one calls `claim` for the index of its next
 item, until that index lies beyond the last item. So a fast thread simply does more items.
+
+`inlined` compiles a small function that only compiled code can call, and merges it into its
+callers.
 """
 
 import os
@@ -39,7 +42,7 @@ _NOTICEABLE = 5e8
 
 
 def default_threads() -> int:
-    """Return the number of cores that this process may use, or else NUMBA_NUM_THREADS if set."""
+    """Return NUMBA_NUM_THREADS if it is set, or else how many cores this process may use."""
     return int(config.NUMBA_NUM_THREADS)
 
 
@@ -199,6 +202,7 @@ def share(task: Callable[[int, Array], object], threads: int, work: float) -> No
         return
     futures = []
     try:
+        # This turns the system's refusal to start a thread into an error that explains it.
         with starting_threads():
             # True counts as 1, so the pool's threads start at 1 if the caller is thread 0.
             for thread in range(joins_in, threads):

@@ -13,6 +13,10 @@ a share of the correlations, however weak they are, and not a share of the chanc
 *Dark* means that no photon arrives. With ħ = 2, X is (covariance − I)/2 and d is half the mean of
 the quadratures x₁ … x_m, p₁ … p_m (see `_states/moments.py`). Dark counts multiply F and the
 product by the same factor, and so drop out of the ratio.
+
+A detector spreads its light evenly over its N *pixels*, each of which is a threshold detector.
+Several modes of the state, such as colours, may reach one detector. `kernel` and `pasted` compile a
+function with numba, and the latter inlines it into its compiled caller.
 """
 
 import math
@@ -49,6 +53,8 @@ def dark_ratios(state: State, pixels: int, tuples: Array) -> Array:
         scratch = np.empty((1 << order, size, size)), np.empty(size), np.empty(size, np.int64)
         _fill(inputs, scratch, np.empty(1 << order), out, counter)
 
+    # `useful_threads` takes no more threads than there are cores or claims, or than the work pays
+    # for. `share` runs `take_tuples` on each, with one counter for them all.
     threads = useful_threads(default_threads(), len(tuples) // _TUPLES_PER_CLAIM, work)
     share(take_tuples, threads, work)
     return out
@@ -121,6 +127,8 @@ def _fill(inputs: Any, scratch: Any, logs: Array, out: Array, counter: Array) ->
     """
     (excess, centre, residents, pixels, tuples), (matrices, means, axes) = inputs, scratch
     width, size, modes = 2 * residents.shape[1], len(means) - 1, len(centre) >> 1
+    # `claim` returns 0, 1, 2, … in turn, and gives each number to one thread only. `excess` is X
+    # and `centre` is d, in which a mode's p lies `modes` entries after its x.
     first, logs[0] = _TUPLES_PER_CLAIM * claim(counter), 0
     while first < len(tuples):
         for at in range(first, min(first + _TUPLES_PER_CLAIM, len(tuples))):

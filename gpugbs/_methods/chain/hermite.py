@@ -6,6 +6,9 @@ integral has a closed form, which is inverted by Newton's method.
 
 Here hₙ is the Hermite polynomial of degree n, scaled so that ∫hₙ²·exp(−x²) = 1. F need not be
 normalised. `subtraction.py` draws its numbers so.
+
+`kernel` and `helper` compile a function with numba, the latter for calls from compiled code only.
+Such code cannot allocate arrays, and a division by zero raises no error in it.
 """
 
 import math
@@ -97,12 +100,15 @@ def _draw_rows(
         for _ in range(_MOST_STEPS):
             density, integral = _density_and_integral(coefficients, roots, x)
             excess = integral - uniforms[row] * whole
+            # Written in this way, the test also ends the search if `excess` is NaN.
             if not abs(excess) > _CLOSE * whole:
                 break
             low, high = (low, x) if excess > 0 else (x, high)
             # Newton's step is kept short, since the density may nearly vanish between its peaks.
+            # The limit of 1 is chosen, and is the width of exp(−x²/2).
             x -= math.copysign(min(abs(excess / density), 1.0), excess)
             if not low < x < high:
                 x = (low + high) / 2
+        # The density is F(x)·exp(−x²/2), and the standard normal one is exp(−x²/2)/√(2π).
         out[0, row], out[1, row] = x, density * math.exp(x * x / 2)
         out[2, row] = whole / math.sqrt(2 * math.pi)

@@ -6,6 +6,16 @@ loop hafnians. The host then interpolates each p and draws the mode's reading (`
 A *back end* is the CPU or GPU that computes the hafnians. Their *vertices* are their rows, of which
 a shot has one for each photon or click so far. An *amplifier* is the part of a mixed state's light
 that needs no hafnian (`_states/amplifiers.py`).
+
+A *shot* is one sample, and an *attempt* is one try at it, which a condition may reject. It starts
+from a pure state exp(a†Ba†/2 + γ·a†)|0⟩ and a heterodyne outcome for every mode. One mode after
+another has that outcome replaced by a *reading*, which is its count or its click. A shot's *fields*
+are each mode's conjugate outcome z, and then each mode's *loop* g = γ + B·z.
+
+To measure mode k, its z is set to 0. With w for its a†, its state is then p(w)·exp(B_kk·w²/2 +
+g_k·w). Here p is the loop hafnian of B on the vertices, with the loops gᵢ + w·B_ik. Only the
+vertices that are *linked* to k, by a path of nonzero entries of B, are needed, since the others
+just scale p. A *herald* is the condition that some modes have given readings.
 """
 
 from typing import NamedTuple
@@ -45,7 +55,13 @@ _STEP_WORK = 3000.0
 
 
 class ByHafnians(NamedTuple):
-    """Draws attempts for one prepared state. `method` is the name that error messages give."""
+    """Draws attempts for one prepared state. `method` is the name that error messages give.
+
+    `ordered` is the state with its modes in the order of measurement, and `ordered.pairing` is B. A
+    vertex's *kind* is its row in the graph, which is its mode. `Bounded` is a back end that keeps
+    within a bound on memory, by splitting a hafnian into parts if need be. `threads` is the most
+    CPU threads that may be used.
+    """
 
     method: str
     ordered: OrderedState
@@ -66,9 +82,16 @@ class ByHafnians(NamedTuple):
         """
         ordered, (count, measured) = self.ordered, amplified.shape
         start = start or HeadStart.none(count, measured)
-        # The photons that a herald has taken out are every shot's first vertices.
+        # The photons that a herald has taken out are every shot's first vertices. `start.copies`
+        # has their number for each mode, and `HeadStart.none` has no such photons.
         taken = np.arange(measured).repeat(start.copies)
+        # `is_counted` marks the modes whose photons are counted. Any other mode only clicks, and
+        # adds at most one vertex.
         most = len(ordered.pairing) + (_MOST_VERTICES if ordered.rules["is_counted"].any() else 0)
+        # MEASURED means that a shot is ready for its next mode. `total` counts its photons or
+        # clicks so far, and `unsettled` the modes that are still to be measured. The first `listed`
+        # entries of `vertices` hold each vertex's mode. The last four arrays are filled anew for
+        # each mode: the linked vertices, their number, the degree of p, and where p's values begin.
         batch = steps.Attempts(
             shots,
             attempts,
@@ -85,7 +108,8 @@ class ByHafnians(NamedTuple):
             degree=np.empty(count, dtype=np.int64),
             first_value=np.empty(count, dtype=np.int64),
         )
-        # The fields take one normal number for each of these axes (`fields.py`).
+        # The fields are Gaussian. `heterodyne_all` draws them as their mean plus a combination of
+        # the rows of `axes`, with one normal number for each row (`fields.py`).
         axes = ordered.law.axes
 
         def begin(_: int, counter: Array) -> None:
@@ -94,13 +118,18 @@ class ByHafnians(NamedTuple):
             steps.heterodyne_all(ordered, batch, batch.fields.view(np.float64), normals, counter)
 
         # Two real entries of the axes count as one complex multiply-add. `share` runs `begin` on
-        # each thread, with a counter from which the threads claim rows.
+        # each thread, with a counter from which the threads claim rows. They claim ROWS_PER_CLAIM
+        # at a time, and `useful_threads` takes no more threads than there are claims, or than the
+        # work pays for.
         work = count * axes.size / 2
         share(begin, useful_threads(self.threads, count // ROWS_PER_CLAIM, work), work)
+        # Taking out photons also shifts the fields. `shifts` has no columns if there is no shift.
         batch.fields[:, : start.shifts.shape[1]] += start.shifts
         batch.vertices[:, : len(taken)] = taken
         # A settled mode is known to hold no further photon, and its z is 0 already.
         for mode in np.flatnonzero(~start.is_settled).tolist():
+            # This rejects the shots whose total can no longer be accepted. In those that are to be
+            # measured, it sets the mode's z to 0 and finds the linked vertices.
             steps.open_mode(ordered, batch, mode)
             self._measure(batch, mode, self._polynomials(batch, mode))
             if (batch.status == REJECTED).all():
@@ -119,6 +148,7 @@ class ByHafnians(NamedTuple):
         pairs, batches, done = (shots.size + 1) // 2, [], 0
         with self.backend.gathering() as gathering:
             for size in np.flatnonzero(np.bincount(pairs)[1:]).tolist():
+                # A task is the back end's list of steps for a loop hafnian of so many vertices.
                 rows, task = np.flatnonzero(pairs == size + 1), hafnian_task(2 * size + 2)
                 self._check_fits(task)
                 # A polynomial takes degree + 1 values, and each is one row of the batch.
@@ -126,6 +156,7 @@ class ByHafnians(NamedTuple):
                 shots.first_value[rows] = done + ends - shots.degree[rows] - 1
                 shape = int(ends[-1]), 2 * task.pairs
                 vertices, loops = np.empty(shape, dtype=np.int32), np.empty(shape, dtype=complex)
+                # This fills a row of `vertices` and of `loops` for each point w on the circle.
                 steps.list_hafnians(self.ordered, shots, mode, rows, vertices, loops)
                 # A hafnian needs no random numbers, and all its vertices start with the scale 1.
                 unused = np.zeros((shape[0], 0))
@@ -134,7 +165,8 @@ class ByHafnians(NamedTuple):
                 batches.append(batch)
                 done += shape[0]
         # The back end has scaled each vertex to keep the numbers in range, which is undone here.
-        # The empty array lets `concatenate` work if there was no batch.
+        # The empty array lets `concatenate` work if there was no batch. `amplitudes` holds the
+        # scaled hafnians.
         values = [batch.amplitudes / batch.scales.prod(axis=1) for batch in batches]
         return np.concatenate([np.empty(0, dtype=complex), *values])
 
@@ -142,6 +174,8 @@ class ByHafnians(NamedTuple):
         """Refuse the run if this hafnian does not fit in the back end's memory, even in parts."""
         # `objection` gives the reason why a hafnian of so many vertices cannot be done, or "" if it
         # can. The last vertex may be padding, so the message names the odd number before it.
+        # `footprint` is the bytes of one unsplit hafnian, and `room_for` gives the bytes that may
+        # be used. `most_that_fit` is the largest number of vertices that can be done.
         free = self.backend.room_for(needed := self.backend.footprint(task))
         if reason := Hafnians().objection(self.backend, 2 * task.pairs, free):
             kind = "photons" if self.ordered.totals_photons else "clicks"
@@ -155,6 +189,11 @@ class ByHafnians(NamedTuple):
         """Draw this mode's reading in every shot, given the values of their polynomials.
 
         Shots that need more Fock amplitudes than there was room for are measured again.
+
+        `terms` is that room, which starts at FIRST_TERMS. `more_terms` enlarges it, or raises an
+        error at its limit. `Scratch.of` allocates one thread's memory for the amplitudes and for p.
+        `measure_mode` takes only the shots that still wait, and sets their status. LOST_DIGITS says
+        that the amplitudes have cancelled too heavily, and OUTGROWN that `vertices` is full.
         """
         terms, count = FIRST_TERMS, len(shots.status)
 

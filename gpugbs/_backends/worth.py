@@ -3,6 +3,11 @@
 Work is time in units of one vectorised complex multiply-add. The rates here were measured in whole
 calls of release 0.3.0, on an H100 and on the 16 cores of its host (`bench/gpu_jobs.py` has the
 jobs). They are scaled to this machine's card and threads. The times for starting are estimates.
+
+A `Task` is one kind of computation for a device, and its `family` names the code that does it.
+`CORE_RATE` has the work that a typical CPU core does in a second, for each precision.
+`discovery.card(i)` describes GPU i as a `Card`. Before a GPU gets a task, it must pass the task's
+*self-checks*, which run its kernels on a small input and compare the result with the CPU's.
 """
 
 import hashlib
@@ -33,9 +38,9 @@ class Rates(NamedTuple):
 # precision is 2 times slower than its single. `Card.peak` turns that into the most complex
 # multiply-adds in a second, in single precision.
 H100, _HOST_THREADS = Card(132, 1_980_000, 9, 0, 2), 16
-# These are the rates for each family of tasks (`Task.family`), where "programs" are the hafnians
-# and the samplers that rest on them. `cavity` was measured in single precision, and has been
-# converted.
+# These are the rates for each family of tasks. "programs" are the hafnians and the samplers that
+# rest on them, and "marginals" draws photons one by one from their marginal distributions. "cavity"
+# is an approximate sampler, whose rates were measured in single precision and have been converted.
 _MEASURED = {
     "programs": Rates(4e11, 3e10),
     "marginals": Rates(7e12, 9e10),
@@ -91,7 +96,8 @@ def _rates(task: Task, has_mixed_totals: bool) -> Rates:
     """Return the measured rates of a task, or else the task's own guess."""
     if has_mixed_totals and task.family == "programs":
         return _MIXED_TOTALS
-    # The peak is that of single precision, and the H100 has half of it in double.
+    # The peak is that of single precision, and the H100 has half of it in double. `gpu_share` is
+    # the share of a GPU's peak that the task is expected to reach.
     guess = Rates(task.gpu_share * H100.peak / 2, _HOST_THREADS * CORE_RATE["double"])
     return _MEASURED.get(task.family, guess)
 
@@ -124,6 +130,8 @@ def start_seconds(tasks: list[Task], precision: str) -> float:
     (`selfcheck.py`) that have not passed in it yet. It is counted once for each family of tasks.
     """
     seconds, verified = _IMPORT_SECONDS, set()
+    # `open_gpus` returns this process's back end for GPU 0, and `verified` is the set of the
+    # self-checks that it has passed. It raises DeviceError if that GPU cannot be used.
     if "cupy" in sys.modules:
         with suppress(DeviceError):
             seconds, verified = 0.0, open_gpus((0,), precision).verified
@@ -158,5 +166,6 @@ def _note(check: str, precision: str, index: int) -> Path:
 @cache
 def _kernels_hash() -> str:
     """Return a hash that changes with the release, and with any edit to a kernel."""
+    # `FOLDER` holds the CUDA sources. The 16 digits are a chosen length, for a short file name.
     texts = (path.read_bytes() for path in sorted(sources.FOLDER.glob("*/*.cu*")))
     return hashlib.sha256(b"".join([__version__.encode(), *texts])).hexdigest()[:16]

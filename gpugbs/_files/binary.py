@@ -7,6 +7,12 @@ array's name if the user gave one, and notes for the user. `check_size` refuses 
 not fit in memory, and `dense` expands a sparse matrix. A fault is a ValueError that speaks of the
 file as "it", since `reader.py` puts the path in front. numpy's kinds "biufc" are its types of
 numbers: bool, signed, unsigned, float and complex.
+
+The user names an array by writing FILE:NAME. `request.refuse_a_name` refuses that for a format with
+just one array. `request.choose` takes each array's shape by its name, and returns the name that the
+user means. Without a name it takes the only array, not counting single numbers, and it refuses a
+file that leaves the choice open. `check_size` takes a shape and the bytes of an entry, which are 16
+by default.
 """
 
 import io
@@ -37,11 +43,13 @@ def reader_for(start: bytes, path: str) -> Reader | None:
     # These begin a zip archive with members, and an empty one.
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _read_zip
+    # HDF5 has a signature too, and is also the format of MATLAB's -v7.3.
     if hdf5.recognises(start):
         return hdf5.read
     # MATLAB's format 4 has no signature, so the file's name must tell. Its header consists of small
     # 32-bit integers, whose zero bytes set it apart from text that is also named .mat. The formats
-    # of -v6 and -v7 both begin with "MATLAB 5".
+    # of -v6 and -v7 both begin with "MATLAB 5". The 128 bytes are a chosen length, which covers
+    # that header.
     is_version_4 = path.removesuffix(".gz").endswith(".mat") and b"\0\0\0" in start[:128]
     return _read_mat if start.startswith(b"MATLAB 5") or is_version_4 else None
 

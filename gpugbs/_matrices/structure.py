@@ -10,6 +10,11 @@ parts, and twins make it cheaper, since only their number matters.
 The search works in an integer `table` of 6 × n. Rows 0 to 2 have a column for each kind, with its
 first vertex, its last vertex and its copies. Row 3 has the column at which each part's kinds end.
 Rows 4 and 5 are scratch memory for `_find_parts`.
+
+A `Repeated` is a graph of kinds: the edges between them, their loops, and the copies of each. A
+*sweep* is the general algorithm for a hafnian, which passes through all subsets of some pairs of
+vertices. `kernel`, `helper` and `inlined` compile a function with numba. Python can call only a
+kernel, and none of them can allocate, so the caller supplies the table.
 """
 
 import numpy as np
@@ -28,7 +33,8 @@ _SPARSE = 0.45
 # would be wasted.
 _MOST_MERGED = 600
 # Counting the twins saves more time than its set-up takes if the number of rows and the number of
-# rows that repeat an earlier one add up to at least this.
+# rows that repeat an earlier one add up to at least this. It is a rule of thumb, and is not
+# derived.
 _WORTH_COUNTING = 30
 
 

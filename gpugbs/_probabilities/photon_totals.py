@@ -11,6 +11,12 @@ that eigenvector. B and C are the pairing and mixing parts of A (see `_states/ba
 The generating function is Σ P(n)·zⁿ/P(0) = ∏ exp(e·z/(1 − q·z))/√(1 − q·z), with a factor for each
 quadrature. q and e have the shape 2 × modes. B alone gives pairs of eigenvalues ±λ, which share a
 column, so Σq = 2·tr C, and P(1)/P(0) = tr C + Σe.
+
+A is X·(I + X)⁻¹, where X = (covariance − I)/2 is the state's excess over the vacuum. It is the sum
+of a term from B, which pairs photons, and a term from C, which is 0 in a pure state.
+`state.expansion` holds B and C for each of the state's independent `sources`, and log P(0) as
+`log_vacuum`. `Totals.log_probabilities(most)` runs the recurrence of `_in_decimals`, in another
+form and in double precision, and returns log P(0) … log P(most).
 """
 
 from decimal import Decimal
@@ -27,9 +33,9 @@ from gpugbs._states.linalg import eigh
 from gpugbs._states.state import State
 from gpugbs._states.totals import Totals
 
-_TOLERANCE = 1e-7  # the relative error that is accepted
+_TOLERANCE = 1e-7  # the relative error that is accepted, chosen with a margin for six digits
 _ROUNDING = 2e-16  # the relative error of one operation
-_MOST_WORK = 2e11  # in complex multiply-adds, which is about a minute
+_MOST_WORK = 2e11  # a chosen limit in complex multiply-adds, which is about a minute
 
 
 def log_photon_totals(state: State, most: int) -> Array:
@@ -44,8 +50,8 @@ def log_photon_totals(state: State, most: int) -> Array:
         logs = totals.log_probabilities(most) - totals.log_vacuum
         if _is_steady(totals, logs):
             return logs + log_vacuum
-    # The first try has 40 digits beyond those that hold q + shift. They double until two tries
-    # agree.
+    # The first try has a chosen 40 digits beyond those that hold q + shift. They double until two
+    # tries agree.
     digits = 40 + int(np.log10(1 + totals.q.max() / (abs(shifts.sum()) or 1)))
     # `gaps` gives relative differences, and NaN fails the test, so there are at least two tries.
     # Here and in `_is_steady`, two results must agree to a tenth of the tolerance, as a margin.
@@ -134,6 +140,8 @@ def _is_steady(totals: Totals, logs: Array) -> bool:
         again = tilted.log_probabilities(len(logs) - 1) - tilted.log_vacuum
         return again + np.arange(len(logs)) * np.log(gauge)
 
+    # `is_steady` calls `in_gauge` with a g slightly above 1, and tells for each total whether the
+    # result agrees with `logs` to this relative tolerance.
     return bool(is_steady(logs, in_gauge, _TOLERANCE / 10).all())
 
 
@@ -148,21 +156,24 @@ def _in_decimals(totals: Totals, shifts: Array, most: int, digits: int) -> Array
     """
     is_lit = (totals.q != 0) | (totals.e != 0) | (shifts != 0)
     # Each total takes about six decimal operations for each quadrature. Their time, in complex
-    # multiply-adds, is an empirical function of the digits.
+    # multiply-adds, is an empirical function of the digits. The 10⁵ is an allowance for the work
+    # that each total takes however few the quadratures are.
     work = most * (6 * np.count_nonzero(is_lit) * (600 + digits**2 / 50) + 1e5)
     if work > _MOST_WORK:
         raise CapacityError(
             f"the probabilities of totals up to {most} take too long: their terms cancel so "
             f"heavily that they need {digits} digits"
         )
+    # This tells the user how long the wait will be, if it is noticeable.
     announce(work)
     logs = np.zeros(most + 1)
+    # The block's decimal arithmetic has so many digits, and `as_decimals` converts exactly.
     with with_digits(digits):
         q = as_decimals(totals.q[is_lit]) + as_decimals(shifts[is_lit])
         e = as_decimals(totals.e[is_lit])
         chance, plain, counted = Decimal(1), 0 * q, 0 * q
         for n in range(1, most + 1):
-            stop_if_abandoned()
+            stop_if_abandoned()  # this raises if the caller has stopped waiting, as after Ctrl-C
             plain = chance + q * plain
             counted = plain + q * counted
             chance = (q @ plain / 2 + e @ counted) / n

@@ -11,6 +11,16 @@ A shot whose hafnians do not fit in memory is *split* into independent *terms* t
 `_backends/split`. A *back end* (`_backends/bounded.py`) computes on the CPU or a GPU. With an
 executor, the run is `remote`: other processes, the *workers*, draw its batches for this one, the
 *client* (`workers.py`). *Patterns* are arrays of shots × detectors.
+
+A *method* is a sampling algorithm, and `choose_method` makes the one that the options name, or else
+the one with the least work. `open_backend` likewise opens the named or the faster device.
+`workers_for` gives the `Workers` that do the calls, in this process if there is no executor. Their
+`call` makes one call, and their `map` makes many and yields the results in order. `count()` is how
+many calls can run at once, and `machines()` how many workers share the run.
+
+`draw_typed` draws some shots as patterns of the user's integer `dtype`, into an array of zeros if
+it is given one. If a count does not fit, it returns a wider type. `until_too_large` then passes on
+the shots before that one, and raises an error.
 """
 
 import itertools
@@ -96,6 +106,7 @@ class _Worker:
         `memory` is the bytes that the run's largest shot needs. `out` has rows for the whole run.
         """
         backend = replace(self.backend, may_split=may_split)
+        # The back end raises `NeedsSplit` for a shot that does not fit, if it may not split it.
         with self._turn(memory), suppress(NeedsSplit):
             zeros = None if out is None else out[span.start : span.stop]
             return span, draw_typed(self.method, backend, range(span.start, span.stop), zeros)
@@ -103,9 +114,11 @@ class _Worker:
 
     def stated_error(self) -> dict[str, float]:
         """Return the method's error figures, for which it may draw `exact_shots` to compare."""
+        # `exact_shots` is a function that draws from an exact method, where that is quick.
         return self.method.stated_error(self.backend, exact_shots)
 
     def tradeoffs(self, needs: Needs) -> list[Tradeoff]:
+        """Return the error, work and memory of an approximate method at other settings."""
         return tradeoffs(self.method, self.backend, self.cost, needs)
 
     def room(self) -> int:
@@ -153,6 +166,7 @@ class Run:
     device: Device
     needs: Needs
 
+    # The decorator keeps BLAS to one thread if the state's matrices are of middling size.
     @blas_threads_by_state
     def __init__(
         self,
@@ -200,6 +214,8 @@ class Run:
     def _spans(self) -> Iterator[list[Span]]:
         """Yield the shots as ranges with their work, pricing the later ones only as they come."""
         scale = 1 if self.device.name == "cpu" else _GPU_BATCH_SCALE
+        # `spans_of` prices a batch's worth of shots at a time, and yields each lot as a list of
+        # spans. Where the shots' sizes can be foreseen, a lot has `scale` times the usual rows.
         rest = spans_of(self.method.sizes, self.cost.rest, scale)
         return itertools.chain([self.cost.spans], rest)
 
@@ -257,7 +273,7 @@ class Run:
             draw = partial(self._workers.call, _Worker.draw)
             draws = (partial(draw, span, self.needs.memory, True, out) for span in spans)
             # With a GPU, two threads draw, so the host's work on one batch overlaps the GPU's on
-            # another.
+            # another. `in_threads` yields their results in order.
             yield from (
                 (call() for call in draws) if self.device.name == "cpu" else in_threads(draws, 2)
             )
@@ -280,6 +296,8 @@ class Run:
         """
         workers, memory, threads = self._workers, self.needs.memory, self.method.options.threads
         own = min(self._room, _LEADER_BYTES)
+        # This is a back end on the client's CPU that may use `own` bytes. `machines` tells it how
+        # many calls can run at once, so that it cuts the terms into enough portions.
         backend = select_backend("cpu", self.method.precision, threads=threads, memory=own)
         backend.machines = workers.count()
         backend.elsewhere = Elsewhere(

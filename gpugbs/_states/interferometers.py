@@ -1,7 +1,10 @@
 """The origin of a state that `GaussianState.from_interferometer` has made.
 
 An *origin* keeps the lost light in modes of its own, so that the smallest loss keeps its digits.
-`origins.py` says why, and `Origin.factors` what the method here returns.
+It records what the state was made from, and serves to compute probabilities (`origins.py`). Those
+are hafnians of the state's *Bargmann form*, which consists of a matrix B that pairs photons, a
+matrix C that makes the state mixed, and the displacement. `Factors` holds B and C as sums of matrix
+products.
 """
 
 from dataclasses import dataclass
@@ -21,6 +24,9 @@ class Interferometer(Origin):
 
     `setup` holds the `Sources` of `sources.py`, the matrix (outputs × inputs), and the η and ⟨a⟩ of
     each output. Its `transfer` is the matrix with √η in its rows.
+
+    The sources have a complex `squeezing` for each input, which is 0 if it is not *lit*, and an
+    `impurity`, which runs from 0 for pure squeezed light to 1 for thermal light.
     """
 
     setup: Setup
@@ -39,11 +45,13 @@ class Interferometer(Origin):
         own = missing_rows(matrix[:, lit])
         lost = np.zeros((len(own), len(lit)), dtype=complex)
         lost[:, lit] = own
+        # The transmission then loses the amplitudes √(1 − η) times the matrix's row at each output.
         lost = np.vstack([lost, np.sqrt(1 - eta[eta < 1, None]) * matrix[eta < 1]])
         # `internal_transfer` turns a matrix for the inputs into one for single-mode squeezers: it
-        # puts in the splitter of each two-mode source. For partly distinguishable sources it also
-        # appends a row for each lit input, the internal mode of its own. The displacement lies in
-        # the common modes, so those further rows get the amplitude 0.
+        # puts in the splitter of each two-mode source. Partly distinguishable sources send some
+        # light into *common* modes, the outputs' rows, in which it interferes. The rest interferes
+        # with nothing, and gets a further row for each lit input. The displacement lies in the
+        # common modes, so those further rows get the amplitude 0.
         detected = sources.internal_transfer(self.setup.transfer)
         amplitude = np.append(amplitude, np.zeros(len(detected) - len(eta)))
         lost = sources.internal_transfer(lost)
@@ -52,6 +60,9 @@ class Interferometer(Origin):
     def factors(self, modes: Array, shares: Array) -> list[Factors]:
         """Return the Bargmann form of these modes, after each has kept its share of the light.
 
-        The list has a single entry, as the whole device is one source for `Origin.factors`.
+        `modes` holds indices of detected modes, and `shares` a further transmission from 0 to 1 for
+        each. `Paths.factors` writes down the pure state of the detected and the lost modes
+        together, and traces out all but `modes`. The list has an entry for each independent source,
+        and the whole device counts as one.
         """
         return [self._paths.factors(modes, shares)]

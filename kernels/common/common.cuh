@@ -22,6 +22,7 @@ typedef unsigned char byte;
 constexpr int WARP = 32;  // the threads of a warp, which are called its lanes
 enum : unsigned { ALL_LANES = 0xffffffffu };
 
+// A complex number is aligned to its whole size, so that one instruction can load or store it.
 template <class T> struct alignas(2 * sizeof(T)) Complex {
     T re, im;
 };
@@ -69,6 +70,7 @@ template <class T> __device__ inline T* moved(T* pointer, int bytes) {
 
 // Return the block's index in the whole grid, which may span several launches.
 __device__ inline long long block_index(long long first_block) { return first_block + blockIdx.x; }
+// Return the thread's index in that whole grid.
 __device__ inline long long thread_index(long long first_block) {
     return block_index(first_block) * blockDim.x + threadIdx.x;
 }
@@ -81,7 +83,8 @@ __device__ inline int round_up(int value, int power_of_two) {
 }
 
 // Return the sum over the warp's lanes. The order of the additions is fixed, and every lane gets
-// the same bits.
+// the same bits. In each round, a lane adds the value of the lane whose index differs from its own
+// in the bit `distance`.
 template <class T> __device__ inline T warp_sum(T value) {
     for (int distance = WARP / 2; distance; distance /= 2)
         value += __shfl_xor_sync(ALL_LANES, value, distance);
@@ -106,7 +109,8 @@ template <class T> __device__ inline T warp_max(T value) {
 //
 // Adding 0.99 rounds the inverse up, and leaves a whole one as it is. It is then less than 1 too
 // large, which adds less than 2,048/2¹⁶ = 1/32 to the quotient, too little to reach the next whole
-// number.
+// number. `__fdividef` is CUDA's fast division of floats. An inverse that is not whole has a
+// fraction of at least 1/32, so 0.99 is enough to round it up.
 struct Divisor {
     unsigned inverse;
     __device__ explicit Divisor(int divisor) : inverse(__fdividef(1 << 16, divisor) + 0.99f) {}
@@ -114,8 +118,9 @@ struct Divisor {
 };
 
 // Copy a struct, four bytes for each thread at a time. The whole block calls this, and needs a
-// barrier before it reads the copy.
-// The struct's size must be a multiple of four bytes. The block's last thread takes the first word.
+// barrier before it reads the copy. The struct's size must be a multiple of four bytes. The block's
+// last thread takes the first word. A short copy thus leaves the first warp free for other work.
+// The unrolling by 4 is a choice that concerns only speed.
 template <class T> __device__ inline void copy_words(T& to, const T& from) {
 #pragma unroll 4
     for (int at = blockDim.x - 1 - threadIdx.x; at < sizeof(T) / sizeof(int); at += blockDim.x)

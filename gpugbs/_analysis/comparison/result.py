@@ -6,6 +6,10 @@ total. `compare.py` computes it, for each of some subsets of the modes or for ea
 A pattern is the list of one shot's readings, and its total is their sum. P is the probability under
 the state, and P_rival under another hypothesis, such as thermal sources in the same device. Each
 subset or total that was compared is called a *step*, and has one entry in the evidence.
+
+A *subsystem* is such a subset of the modes. A `Law` holds the probabilities of the totals 0, 1, 2 …
+with their standard errors. `total_panel` sets a histogram beside a law in a `Panel`, which holds
+the numbers of one plot: the `observed` shares and, if there is a law, the `expected` ones.
 """
 
 import math
@@ -27,6 +31,7 @@ _DECISIVE = 3.0  # the standard errors by which ΔH must differ from 0 for a ver
 _LEAST_SHOTS = 30  # below which a standard error means little
 _ROUNDING = 1e-9  # added to each error, so that rounding noise in ΔH decides nothing
 _HEIGHT = 2.3  # of a panel, in inches
+# These are matplotlib's sizes, in points, of the markers, the error bars' caps and the lines.
 _BARS = {"ms": 4, "capsize": 2, "linewidth": 1}
 
 
@@ -62,7 +67,8 @@ class Comparison:
     _left_out: dict[str, str] = field(repr=False)  # why a rival was not judged at some totals
     _is_biased: bool = field(repr=False)  # the shots seem to be selected by their whole total
     _histogram: Array = field(repr=False)  # of the shots' totals
-    _state_law: Callable[[], Law | None] = field(repr=False)  # of the total
+    # These two compute the total's probabilities under the state and the rivals, when first needed.
+    _state_law: Callable[[], Law | None] = field(repr=False)  # it gives None if there is no law
     _rival_laws: Callable[[], dict[str, Array]] = field(repr=False)
 
     @cached_property
@@ -180,7 +186,8 @@ class Comparison:
             path: An image file to write the figure to, such as "rivals.pdf".
         """
         # Each curve has a title, a label for its axis, (values, errors) and a style. A rival that
-        # was never judged gets none, and nor does one that repeats the cross-entropy.
+        # was never judged gets none, and nor does one that repeats the cross-entropy. `style_of`
+        # gives a rival its colour, marker and line, and `SAMPLES` is the colour of measured values.
         curves = [
             (f"against {name}", "ΔH", own, figures.style_of(name, self.evidence))
             for name, own in self.evidence.items()
@@ -191,6 +198,8 @@ class Comparison:
             curves.append(("cross-entropy", "XE", self.cross_entropy, style))
         # A histogram of a single total would show nothing.
         has_totals = bool(np.count_nonzero(self._histogram) > 1)
+        # `cells` makes a figure with a place for each panel, and `entitle` below heads a panel with
+        # the letter for its index and its title.
         figure, places = figures.cells(len(curves) + has_totals, _HEIGHT)
         steps, order = self._steps, self._steps.argsort(kind="stable")
         for index, (title, label, (values, errors), style) in enumerate(curves):
@@ -203,10 +212,13 @@ class Comparison:
             axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
             figures.entitle(axes, index, title)
         if has_totals:
+            # `draw_total` draws the histogram with the laws of the state and the rivals, and
+            # returns the rivals' `lines` for the legend.
             panel, rivals = self.total_panel, self.rival_totals
             axes, lines = figures.draw_total(figure, places[-1], panel, self.shots, rivals)
             figures.entitle(axes, len(curves), "totals of all modes")
             figures.add_legend(figure, lines, has_state=panel.expected is not None)
+        # This tidies the axes, and writes the figure to `path` if there is one.
         return figures.finished(figure, path)
 
     def _is_uniform(self, name: str) -> bool:

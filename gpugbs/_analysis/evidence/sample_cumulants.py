@@ -3,6 +3,10 @@
 A *tuple* lists the modes of one cumulant, and its length is the *order*. A subset of a tuple's
 places is written as a bit mask, so there are 2^order of them. The jackknife repeats an estimate
 with each group of shots left out in turn, and takes the error from the scatter of the results.
+
+`Shots` wraps the samples, which are a *reading* of each mode's detector in each shot. It has the
+number of `modes` and their `means`, and hands out the shots in chunks. `kernel` compiles a function
+with numba, and `explains_memory_errors` turns a bare MemoryError into one with an explanation.
 """
 
 from functools import partial
@@ -24,7 +28,7 @@ _GROUPS, _SEED = 100, 0x6A61636B
 # This is about the most entries of the sums, and of a chunk of readings. It bounds the memory.
 _SUMS_AT_ONCE = 1 << 24
 _ROWS_AT_ONCE, _STRETCH = 25_000, 128  # shots in a chunk, and in a product that stays in cache
-# A thread takes so many tuples at a time. These three sizes are chosen for speed.
+# A thread takes so many tuples at a time. This size and the two above are chosen for speed.
 _TUPLES_PER_CLAIM = 8
 
 
@@ -49,6 +53,8 @@ def sample_cumulants(samples: ArrayLike, modes: ArrayLike) -> tuple[Array, Array
     >>> bool(abs(estimate - twins.cumulants([[0, 1]])) < 3 * error)
     True
     """
+    # `Shots` applies the check to every chunk, which refuses readings that are not counts.
+    # `checked_tuples` refuses a wrong shape or order, and a mode that the samples do not have.
     shots = Shots(samples, partial(checks.whole_numbers, "samples"))
     tuples = checked_tuples(modes, shots.modes)
     if len(shots) <= (order := tuples.shape[1]):
@@ -84,13 +90,17 @@ def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
     in_turn = np.resize(np.arange(groups, dtype=np.int8), len(shots))
     labels = np.random.default_rng(_SEED).permutation(in_turn)
     sums, done = np.zeros((len(tuples), groups, 1 << order)), 0
+    # Each chunk has about so many shots, and only the columns `used`. Every shot comes once, and
+    # `done` counts those that have come.
     for chunk in shots.in_any_order(used, min(_ROWS_AT_ONCE, 1 + _SUMS_AT_ONCE // (1 + len(used)))):
         own, done = labels[done : done + len(chunk)], done + len(chunk)
         # The chunk's shots are sorted by group, and `ends` holds 0 and the end of each group.
         values = np.ascontiguousarray(chunk[own.argsort(kind="stable")].T) - usual[:, None]
         ends = np.append(0, np.bincount(own, minlength=groups).cumsum())
-        # The work is one product for each tuple, shot and subset. `share` calls `take` on as many
-        # threads as that is worth.
+        # The work is one product for each tuple, shot and subset. `useful_threads` gives as many
+        # threads as that is worth, but no more than the default number or than there are full
+        # claims of tuples, and at least one. `share` calls `take` on each of them, and waits for
+        # all.
         work = float(len(tuples) * len(chunk) << order)
         take = partial(_take_tuples, values, ends, places, sums)
         share(take, useful_threads(default_threads(), len(tuples) // _TUPLES_PER_CLAIM, work), work)

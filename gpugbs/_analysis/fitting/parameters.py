@@ -4,6 +4,12 @@ The fit minimises χ², the weighted squared error of the detectors' means and c
 term of a Gaussian *prior* that is centred on the given values. A *set-up* is a group of sources
 behind an interferometer, and a source is *lit* if its squeezing is not 0. The thermalisation and
 the indistinguishability are called the two *shares*, since they lie between 0 and 1.
+
+The *thermalisation* is the share of a squeezer's ⟨aa⟩ that is lost, and the *indistinguishability*
+is the Hong–Ou–Mandel visibility between any two inputs. A `Setup` is the tuple of the `sources`,
+the interferometer's `matrix`, and each output's `transmission` and displacement, or `amplitude`.
+Its `transfer` is the matrix with the roots of the transmissions in its rows. The sources' `light`
+is "squeezed", "squashed" or "thermal", and thermal light has no phase.
 """
 
 from collections.abc import Collection, Sequence
@@ -139,7 +145,7 @@ class Parameters:
         """Return the inverse of the prior's covariance matrix.
 
         The parameters of a kind may all be off together, by as much as each may be off alone. With
-        independent priors, a hundred detectors would pin their mean transmission to 2%.
+        independent priors, a hundred detectors would pin their mean transmission to 20%/√100 = 2%.
         """
         # Each parameter has an error of its own and one that its kind shares, both of one width. So
         # in units of the widths, a kind's covariance is I + 1·1ᵀ, with the inverse
@@ -168,7 +174,8 @@ class Parameters:
         """
         moved = vector + self.without_gauges(step)
         # A parameter that a limit has stopped is to lie exactly on it, in spite of rounding. So
-        # whatever is beyond a limit, or within 10⁻¹⁰ widths of it, is put on it.
+        # whatever is beyond a limit, or within 10⁻¹⁰ widths of it, is put on it. That margin is
+        # chosen.
         moved = np.where(moved < self.lower + 1e-10 * self.widths, self.lower, moved)
         moved = np.where(moved > self.upper - 1e-10 * self.widths, self.upper, moved)
         if (kind := self.kinds.get("squeezing")) is not None:
@@ -271,6 +278,8 @@ def _checked_names(vary: Any, possible: list[str]) -> list[str]:
     `possible` lists the names that this light has parameters for. Any other name is refused, unless
     `vary` is the default, which just leaves it out.
     """
+    # For the messages, `named` spells an argument as the user knows it, which on the command line
+    # is a flag. `checks.choice` refuses a name that is not in `NAMES`.
     names = [vary] if isinstance(vary, str) else vary
     if not isinstance(names, Collection) or not len(names):
         raise ValueError(f"{named('vary')} must list one or more of {', '.join(NAMES)}")

@@ -11,6 +11,11 @@ Tiny terms such as 10⁻³⁰⁰, 10⁻²⁴ and 10⁻¹⁸ keep a logarithm, a 
 defined, and keep rounding noise from scoring where the variance is 0. The limits and safety factors
 are chosen, unless a comment derives them. A more cautious one gives fewer false alarms, and needs
 more shots to reveal an error.
+
+Among scipy's special functions, `ndtr` is the standard normal distribution function Φ. `log_ndtr`
+is ln Φ, and `ndtri` and `ndtri_exp` are the inverses of those two. `stdtr(ν, t)` is Student's
+distribution function, `chdtrc(ν, x)` is the upper tail of the χ² law, and `kl_div(O, E)` is
+O·ln(O/E) − O + E. `expit` is 1/(1 + exp(−x)), and `logit` is its inverse.
 """
 
 import math
@@ -109,7 +114,8 @@ def count_scores(mean: Array, square: Array, expected: Array, variance: Array, s
     scatter = (square - 2 * mean * expected + expected**2) / np.maximum(mean, expected)
     fano = np.maximum(np.maximum(variance, _NEVER) / expected, scatter / 2)
     # `fano` is the variance over the mean. Counting in bursts of that size makes it 1, as for
-    # Poisson's law. An excess keeps a factor above 1, for the negative binomial law.
+    # Poisson's law. For an excess that is done only if `fano` is below 1. A larger one is left as
+    # it is, and becomes that of the negative binomial law.
     burst = np.where(mean > expected, np.minimum(fano, 1), fano)
     # `events` and `due` are the observed and the expected sum over all shots, in bursts. The 10⁻⁶
     # keeps `fano` above 1, which the negative binomial law needs.
@@ -187,6 +193,7 @@ def mean_sigma(values: Array, simulated: Array, expected: float, least_variance:
     # shots.
     chance = 2 * special.stdtr(min(len(pool) - 1, 2 * len(pool) / max(kurtosis - 1, 1)) + 2, -sigma)
     sigma = _sigma_of(math.log(chance)) if chance > 0 else sigma
+    # The result is at most the plain score that the floor of the variance would give.
     return min(sigma, abs(gap) / math.sqrt(least_variance / shots))
 
 
@@ -254,6 +261,7 @@ def permutation_sigma(values: Array, others: Array) -> float:
     wald = abs(fit[1]) * math.sqrt(np.linalg.det(information) / (len(pool) * share * (1 - share)))
     # The correction has no limit where the sets do not overlap, so u/r is kept within a factor of 5
     # of 1. It is skipped for a small r, where it tends to 0/0 and the result is no alarm anyway.
+    # The 5 and the 0.7 are chosen.
     return abs(root + math.log(min(max(wald / root, 0.2), 5)) / root) if root > 0.7 else root
 
 
@@ -381,6 +389,9 @@ def tail_sigma(observed: Array, expected: Array, simulated: int | None = None) -
     Against simulated shots it is hypergeometric, since the samples are then a random choice from
     both sets together (Fisher's exact test). The smallest tail of all bins is multiplied by the
     2·shots comparisons, which is Bonferroni's bound.
+
+    There are at most so many because the number at or below a bin changes only at a bin that has a
+    shot. So the smallest tail lies at such a bin or just before it.
     """
     from scipy import stats
 

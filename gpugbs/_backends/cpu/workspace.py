@@ -19,6 +19,11 @@ explains the algorithm with an example. The files that implement it use these wo
     layer     The outer subsets that hold equally many pairs. It needs only the layer before it.
     arena     A pack's one large array, which holds the table and the layers' cofactors.
     stored    A sweep is stored, or *kept*, if all its cofactors stay in the arena for a later step.
+
+A hafnian sums over all ways to pair the vertices up, with the weight of an *edge* for each pair. In
+a loop hafnian a vertex may also stay unmatched, with the weight of its *loop*. A cofactor is inner
+or outer by the class of the vertex that is taken out. A program has its number of `pairs`, says
+whether it has `loops`, and gives the entries of its largest plain table as `plain_table_size`.
 """
 
 from typing import NamedTuple
@@ -84,6 +89,7 @@ PLAN = np.dtype(
         # several pairs of one class to the table in one pass, in which each layer writes the
         # entries that the next one reads.
         *((name, np.int64) for name in ("op", "u", "closer", "storage", "is_fused", "layer")),
+        # The threads take tiles by *tickets*, whose numbers run on from one layer to the next.
         ("first_ticket", np.int64),  # the threads' ticket number for the layer's first tile
     ]
 )
@@ -92,11 +98,14 @@ PLAN = np.dtype(
 class Job(NamedTuple):
     """The fields of a `Graph` and a `Batch` in one tuple, which compiled code can take.
 
-    `tasks/batch.py` explains them.
+    The graph holds the edges between all kinds of vertex, and the batch holds some shots on it,
+    with the arrays for their results (`tasks/batch.py`).
     """
 
     edges: Array  # (shots or 1) × kinds × kinds, or a factor F of the edges F·Fᵀ
-    output_bundles: Array  # `Graph.to_outputs`, with each row converted to bundles
+    # These are the edges from each kind to the output modes, with each row converted to bundles.
+    # For a factor F there is instead a row for each of its columns, with the output modes' entries.
+    output_bundles: Array
     outputs: int  # the first so many kinds are the modes into which photons are drawn
     unitary: bool  # whether the edges form a unitary matrix
     rank: int  # the number of columns if `edges` holds factors, and otherwise 0
@@ -109,7 +118,9 @@ class Job(NamedTuple):
     status: Array  # how each shot has ended
     amplitudes: Array  # receives each shot's scaled hafnian
     cofactors: Array  # receives shots × (positions + 1) cofactors, if it has any rows
-    tolerance: float  # how far an amplitude that should be 1 may be from it
+    # A draw scales its photon so that the shot's hafnian has the modulus 1. If a later check finds
+    # it further from 1 than this, rounding has spoilt the shot.
+    tolerance: float
 
 
 def made_uniforms(uniforms: Array | Stream) -> Array:
@@ -121,6 +132,8 @@ def made_uniforms(uniforms: Array | Stream) -> Array:
     if not isinstance(uniforms, Stream):
         return uniforms
     key, shots, attempts, purpose, count, skipped = vars(uniforms).values()
+    # The seed's `key`, the numbers of the shot and of the attempt at it, and the `purpose` of the
+    # numbers together fix the sequence. The result has its start, in a row for each shot.
     made = random.uniforms(key, shots, attempts, purpose, skipped + count)
     return np.ascontiguousarray(made[:, skipped:])
 
@@ -131,7 +144,7 @@ class Pack(NamedTuple):
     # The scaled edges between each shot's n positions, as shots × (n+2) × (n+2). Column n holds
     # zeros, for lanes that have nothing to add, and column n + 1 holds the loops.
     edges: Array
-    cofactors: Array  # shots × (n+2): the result of the last SWEEP, indexed like those columns
+    cofactors: Array  # shots × (n+2): what the last sweep reported, indexed like those columns
     arena: Array  # the tables, followed by everything else that grows exponentially
     integers: Array  # the arena, viewed as int64
     plan: Array  # an array of one PLAN record
@@ -165,7 +178,11 @@ class Pack(NamedTuple):
 
 
 class TileScratch(NamedTuple):
-    """One thread's memory for the tile that it is working on."""
+    """One thread's memory for the tile that it is working on.
+
+    A sweep grows a subset by one pair at a time. A vertex is *held* if the subset has it, and can
+    *join* if its pair is still to be added.
+    """
 
     weights: Array  # the edges from each vertex that can join to each that is held, in bundles
     rows: Array  # the cofactors of every inner subset
@@ -176,8 +193,10 @@ class TileScratch(NamedTuple):
     def of(cls, program: Program, rows: Array, leaving: Array) -> "TileScratch":
         """Add the small arrays to the two large ones, which the caller has allocated."""
         # A tile's sums have at most two vertices for each class and two whose cofactors come from
-        # the table, so `size` bounds their number with some to spare. `indices` has the six planes
-        # of `sweep.py`. The last needs six entries however small the shot is, which the 8 covers.
+        # the table, so `size` bounds their number with some to spare. `indices` has six planes,
+        # each with one kind of index (`sweep.py`). Five have an entry for each vertex. The last
+        # needs six entries however small the shot is, which the 8 covers. `aligned_empty` makes an
+        # array that starts on a cache line.
         lanes, size = lane_count(rows.dtype), 2 * min(program.pairs, MAX_CLASSES) + 4
         return cls(
             weights=aligned_empty(size * size * lanes, rows.dtype),

@@ -15,7 +15,7 @@ from gpugbs._core.types import Array
 
 ALIGNMENT = 256  # bytes, as the driver aligns its allocations
 # A long copy goes in pieces of so many bytes, so that the GPU fetches one while the host prepares
-# the next.
+# the next. The size is chosen.
 _PIECE_BYTES = 1 << 21
 
 
@@ -24,6 +24,10 @@ class Queue:
 
     It has a stream of its own. So one thread's copies run beside another's kernels, and neither
     holds up the caller's own work on the GPU.
+
+    The launcher (`launcher.py`) makes `stream` the current one while a thread uses the queue, so
+    the copies below go into it without naming it. Their `target` and `source` are CuPy arrays,
+    whose `data` is a pointer to the GPU's memory.
     """
 
     def __init__(self, cupy: Any, pinned_bytes: int) -> None:
@@ -31,8 +35,11 @@ class Queue:
         self.stream = cupy.cuda.Stream(non_blocking=True)
         self._taken = 0  # the bytes of the pinned buffer that are in use
         self._arriving: list[tuple[Array, Array]] = []  # each download's pinned bytes and its goal
+        # The launcher lists here the cached arrays on the GPU that this thread's work reads, and
+        # clears the list when that work is over.
         self.held: list[Any] = []  # arrays that another thread must not free while this one works
-        # `Launcher.note_launch` adds up here how long the queued kernels will run.
+        # `Launcher.note_launch` adds up here how long the queued kernels will run. It waits for the
+        # GPU after a few *full* launches, which are ones with the most work that a launch may hold.
         self.work = 0.0  # counted in full launches
 
     @cached_property

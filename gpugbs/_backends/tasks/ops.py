@@ -7,6 +7,13 @@ holds lHaf(S) for every S. In ADD, sᵢ is the number of photons that mode i of 
 A shot has a vertex for each photon, and they stand in fixed pairs, in which each is the other's
 *partner*. "S + u" is the vertices of S together with u, and v is any one vertex. A vertex's *scale*
 multiplies all its edges. A *sweep* is a pass through all subsets S, from the smaller to the larger.
+
+A `Program` is the list of steps by which a *back end*, the CPU or a GPU, computes a shot's hafnian
+or draws its photons. The *edges* are the entries of the hafnian's matrix. ADD draws the first
+photon of a new pair, which needs no hafnian, and DRAW can then draw its partner. In DRAW, l stands
+for a vertex in the mode l. E is only a name for the values that LOOP leaves for the next SWEEP and
+CLOSE. The table has two halves, for the subsets without and with u's pair, and E borrows the second
+until CLOSE fills it.
 """
 
 BALANCE = 0  # choose each vertex's scale so that a hafnian stays in floating-point range

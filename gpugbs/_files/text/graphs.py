@@ -6,6 +6,16 @@ An `EdgeList` (`edge_list.py`) holds the file's lines as `rows`, titles included
 line that names the nodes' columns, like "source,target". A `Row` has its `cells`, of which the
 `filled` ones are not empty, and as `attributes` the dictionary with which networkx ends an edge. A
 *loop* joins a node to itself. In examples, " / " stands for a line break.
+
+A row also has its `line` number and its `text`, and `place` quotes both for a message. It
+`is_prose` if it is words, like a title, and not data. `separator_of` returns a line's separator,
+such as a comma, or None for white space. `finite_number` returns a cell's value, or None if it is
+no finite number.
+
+`listing.read` reads the lines as edges, and returns their adjacency matrix. `table.read` reads them
+as a table of numbers, and leaves out its titles and labels. Both raise ValueError if the lines do
+not fit. A `Request` has the file's `path`, what the command line `expected` of it, and the `notes`
+that tell the user what was skipped or assumed.
 """
 
 import os
@@ -57,13 +67,17 @@ def read(listing: EdgeList, text: Text, request: Request) -> Array:
     width = len(rows[-1].filled)
     matrix, objection = _square_table(text, rows, as_matrix)
     is_labelled = matrix is not None and _labels_its_rows(rows, len(matrix))
-    # Letters like i and j could label a matrix's columns, unless they are the very first line.
+    # Letters like i and j could label a matrix's columns, unless they are the very first line. So
+    # `is_named` says that the header surely names the columns of edges. Any header makes the lines
+    # edges, unless they are a matrix with labelled rows, or the header is in doubt and they are a
+    # symmetric matrix.
     is_named = named and (named.line == rows[0].line or max(map(len, named.cells)) > 1)
     if named and not is_labelled and (is_named or matrix is None or not _is_symmetric(matrix)):
         return listing.read(request)
     edges = None
-    # A square table is the matrix for certain if its rows and columns have the same labels, or if
-    # it has four or more columns. Otherwise the lines are also read as edges.
+    # A square table is taken for the matrix if its rows and columns have the same labels, or if it
+    # has four or more columns, although edges with a weight and an index have four too. Otherwise
+    # the lines are also read as edges.
     if matrix is None or not (is_labelled or width > 3):
         # pandas' header above an index begins with "," or "Unnamed". The third cell is then a node,
         # which may well be 0. So the test for a weight of 0 is left out, unless all the cells also
@@ -178,6 +192,7 @@ def _check_unlike_unnamed_edges(matrix: Array, rows: list[Row]) -> None:
     if [*header.filled] != [str(column) for column in range(size)]:
         return
     # A pair like (2, 1) could be a complex entry or the name of a node, but 2+1j is only a number.
+    # The search is for a decimal point or an imaginary unit in the two cells that would be nodes.
     are_entries = any(re.search("[.ijI]", cell) for row in data for cell in row.filled[-size:][:2])
     has_repeat = len(set(map(frozenset, nodes.tolist()))) < size
     if not (are_entries or has_repeat) and matrix[:, 2:].all():

@@ -13,6 +13,12 @@ could otherwise read. A detector's 1 − z is called its *loss*. In the layout, 
 modes that send all their photons to each detector, padded with −1. The `spreading` modes reach
 several detectors, with the chances `spread`. Those come in independent groups, which start at
 `ends`, and only the last group is correlated with any residents.
+
+A *limited* reading is one that has a largest value. The `Readout` describes the detectors: their
+`most`, their `pixels` (None if they count photons), whether they clip, and their dark counts.
+`spread` is detectors × spreading modes. A *tuple* lists the detectors of one cumulant, whose
+*order* is its number of factors. `with_digits` sets the precision of the decimal arithmetic in a
+block, and `as_decimals` converts an array exactly.
 """
 
 import decimal
@@ -34,6 +40,7 @@ from gpugbs._states.state import State
 # A detector that counts is treated as one with so many pixels. Two photons then share a pixel
 # more rarely than double precision could show.
 _COUNTING_PIXELS = 10**17
+# The first pass's error, the tolerance and the bound on memory are chosen.
 _FIRST_DECADES = 24  # the first pass has an absolute error of 10⁻²⁴
 _LAST_DECADES = 330  # an error of 10⁻³³⁰ is below the smallest double
 _TOLERANCE = 1e-9  # the relative error at which a value is accepted
@@ -59,6 +66,9 @@ class LongCumulants:
 
     Each tuple lists so many distinct `detectors`. `powers` says how often each enters the cumulant,
     if that is not once.
+
+    The *kind* is that list of powers. For example, (2, 1) gives the cumulants κ(a, a, b) of the
+    readings a and b.
     """
 
     def __init__(
@@ -102,6 +112,8 @@ class LongCumulants:
             for later in range(1, self.stages + 1)
         )
         has_exponent = self.readout.has_dark or self.state.moments.amplitude.any()
+        # `_finished` eliminates each matrix of n rows in about n³/3 operations, and takes a root.
+        # The exponential costs something only if dark counts or a displacement give F an exponent.
         last = np.sum(sizes**3) / 3 + 40 + has_exponent * (100 + digits)
         return self.stages * math.log(points) + math.log((early + last) * (700 + digits**2 / 12))
 
@@ -116,11 +128,13 @@ class LongCumulants:
         while len(waiting):
             with with_digits(self.spare_digits + decades):
                 # The products are those of reading − most. That shift changes only the mean, which
-                # is the cumulant of order 1.
+                # is the cumulant of order 1. `from_moments` turns the mean products of all subsets
+                # of the factors into their joint cumulant.
                 values = from_moments(self._mean_products(tuples[waiting]))
                 found[waiting] = values + (self.most if self.order == 1 else 0)
             if decades >= _LAST_DECADES:
                 break
+            # A value is accepted if the error is at most `_TOLERANCE` times its size.
             waiting = waiting[np.abs(found[waiting]) < 10.0**-decades / _TOLERANCE]
             decades = min(2 * decades, _LAST_DECADES)
         return found
@@ -152,7 +166,8 @@ class LongCumulants:
             }
         else:
             # Here reading − most is −D, for D dark pixels. Dᵖ = Σⱼ stirling(p, j)·D·…·(D − j + 1),
-            # and that product has the mean N·…·(N − j + 1)·F(1 − j/N).
+            # and that product has the mean N·…·(N − j + 1)·F(1 − j/N). `stirling` gives Stirling's
+            # numbers of the second kind. The terms with j > N vanish, and are left out.
             points = {
                 Fraction(j, pixels): [
                     (-1) ** p * stirling(p, j) * math.perm(pixels, j) for p in powers
@@ -228,10 +243,11 @@ class LongCumulants:
         into one for each point, lets the next call sum over the later detectors, and then weights
         the points. The power 0 is the value at the first point alone.
         """
-        stop_if_abandoned()
+        stop_if_abandoned()  # this raises if the caller has stopped waiting, as after Ctrl-C
         count, stage = terms.losses.shape
         if stage == self.stages:
             return self._finished(terms)[:, None]
+        # If the next stage's stack would take too much memory, the terms are summed in two halves.
         if count > 1 and self._pieces(terms.rest.size * len(losses)) > 1:
             halves = slice(count // 2), slice(count // 2, None)
             parts = (_Terms(*(each[half] for each in terms)) for half in halves)
@@ -241,7 +257,9 @@ class LongCumulants:
         own = 2 * self.state.layout.residents.shape[1]
         dropped = terms.rest[:, None, own:, own:]
         # `integrated` eliminates the first `own` quadratures, here for all other points at once. It
-        # returns the remaining matrices, and the factors for the determinant.
+        # returns the remaining matrices, and the factors for the determinant. It takes a loss w for
+        # each quadrature, and does a step of Gaussian elimination whose pivot, 1 + w times the
+        # diagonal entry, is that quadrature's factor.
         rest, determinants = integrated(terms.rest[:, None], [losses[1:]] * own)
         shape = (count, len(losses) - 1)
         rest = np.concatenate([dropped, np.broadcast_to(rest, shape + dropped.shape[2:])], axis=1)

@@ -45,7 +45,10 @@ from gpugbs._states.state import State
 class Chain(Method):
     """The method `chain`. `Method` in `_methods/method.py` states its members' contracts.
 
-    A `plan` overrules the choice of how to meet the herald.
+    A `plan` overrules the choice of how to meet the herald. Without one, `herald_plan` picks the
+    quicker way. A plan that `subtracts` takes the herald's photons out, and any other tilts the
+    state or has no herald to meet. The base class supplies the `state`, the number of CPU
+    `threads`, and the `measurement`, which holds the detector and the conditions on a shot.
     """
 
     name = "chain"
@@ -72,6 +75,8 @@ class Chain(Method):
         # detector and the plan are all those of the last one.
         measurement, subtracts = self.measurement, self._plan.subtracts
         key = measurement.name, measurement.detector.detector, subtracts
+        # `prepare` here is the function of `set_up.py`. It puts the modes in their order of
+        # measurement, and tilts the state or sets up the subtraction.
         return self.state.cache.get(
             "chain", partial(prepare, self.state, measurement, subtracts), key
         )
@@ -91,6 +96,8 @@ class Chain(Method):
         # run's `key`, which its seed gives to the random numbers, is put in here.
         order, ordered, graph, subtraction = self._prepared
         ordered, machine = ordered._replace(key=self.key), (backend, self.threads)
+        # `walk` measures the modes with the table of open photons. The usual `work` of an attempt
+        # only decides how many threads it uses, and `backend` is the CPU or GPU that computes.
         walk = ByFrontier(
             ordered,
             is_dense=graph is not None,
@@ -98,15 +105,20 @@ class Chain(Method):
             threads=self.threads,
             work=self.sizes.usual_work,
         )
+        # A head start holds the photons that were taken out before the first mode is measured, and
+        # the shift that this gives to each attempt's heterodyne outcomes. `part` selects some
+        # attempts.
         if subtraction is None:
             start = HeadStart.none(len(shots), len(order))
         else:
             start = subtraction.head_start(backend, self.key, shots, numbers)
+        # An attempt's status is MEASURED if it has all its counts, and NEEDS_HAFNIANS if it outgrew
+        # the table. One that has broken a condition has neither, and stays invalid.
         counts, status = walk.attempt(shots, numbers, start)
         is_valid, large = status == MEASURED, np.flatnonzero(status == NEEDS_HAFNIANS)
         # `large` lists the attempts that need hafnians, and `step` of them are made at once, but at
         # least 16. Each is allowed 64 bytes for each mode and 40,000 bytes for its hafnians, which
-        # are empirical figures.
+        # are empirical figures. `BATCH_BYTES` is the host's memory for all of them together.
         step = max(16, BATCH_BYTES // (64 * len(order) + 40_000))
         for rows in (large[at : at + step] for at in range(0, len(large), step)):
             assert graph is not None
@@ -135,11 +147,13 @@ class Chain(Method):
         """Return a clause that tells the user how this state is sampled."""
         clause = "modes are measured one by one"
         # Only a shallow state has a band, which is an order of its modes with short edges alone.
+        # Its `width` is the most places by which two linked modes are apart.
         if band := band_of(self.state):
             clause += f", each linked to at most the next {band.width}"
         if self._plan.subtracts:
             return f"{clause}, after the herald's photons have been taken out"
-        # `own_herald` is None also for a herald that is merely checked after each attempt.
+        # `own_herald` returns the herald if it can be met mode by mode. It gives None if there is
+        # no herald, or if that is merely checked after each attempt.
         if own_herald(self.state, self.measurement) is not None:
             return f"{clause}, with the herald made typical"
         return clause

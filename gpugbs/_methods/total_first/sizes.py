@@ -6,6 +6,16 @@ contracts of the methods here. The factors of work and of bytes are empirical we
 In short, a *group* is a set of coupled modes, and is fed by its own *inputs*. An *amplifier* adds
 photons that need no placing, and `inner` is the state before it. `Inputs` (`inputs.py`) has the
 fixed total as `photons` and the largest allowed total as `most`, or None for either.
+
+A shot has two *halves*. The first is cheap, and draws how many photons each group gets, which is
+the group's *size*. The second places those photons, and is costly. The planner estimates a run's
+*work*, or time, from a base work for each *attempt* at a shot and from its *stages*, whose work
+grows with their size. A `Drawing` draws both halves, and holds the `Inputs` and the groups.
+
+A state's `mixture` describes it as pure states with a random displacement. A `Totals` is the
+distribution of some light's total photon number. Its `log_probabilities(n)` lists log P(0) … log
+P(n). Its `distribution(n)` lists the probabilities until they are negligible, but at most up to the
+entry n, which then includes all larger totals.
 """
 
 from bisect import bisect
@@ -22,7 +32,7 @@ from gpugbs._methods.total_first.group import Group
 from gpugbs._states.amplifiers import NO_AMPLIFIER, log_chances_of_total
 from gpugbs._states.totals import Totals
 
-_MOST_GROUPS = 64  # beyond this, each group is not worth a distribution of its own
+_MOST_GROUPS = 64  # a chosen limit, beyond which a group is not worth a distribution of its own
 
 
 @dataclass(frozen=True)
@@ -46,8 +56,9 @@ class _Source:
             # With no amplifier, the fixed total is the source's own, so that size is certain.
             # `np.eye` makes a row of zeros that ends in a 1.
             return np.eye(1, min(most, beyond) + 1, min(most, beyond))[0]
-        # A cap is ignored if it is at least `beyond`, or with an amplifier if it is so large that
-        # the sums below would take too long. That can only overstate the sizes.
+        # A cap is ignored if it is at least `beyond`. With an amplifier, it is ignored instead from
+        # `MAX_FIXED_TOTAL` on, the largest total that a user may fix, since the sums below would
+        # take too long. Ignoring it can only overstate the sizes.
         if most is None or (not is_fixed and most >= (MAX_FIXED_TOTAL if self.d else beyond)):
             return self.totals.distribution(beyond)
         # By Bayes's rule, n photons before the amplifier have the weight P(n) times the chance that
@@ -77,12 +88,17 @@ class GroupSizes(Foreseeable):
 
     `chances[g][n]` is the chance that group g has n photons, and a group's `limit` is the most that
     it can place. Its *source* is the independent part of the light that contains it.
+
+    The base class is `Foreseeable`, since the first half tells a shot's sizes before the costly
+    work.
     """
 
     stages: list[Group]
 
     def __init__(self, drawing: Drawing) -> None:
         self._drawing, self._inputs, modes = drawing, drawing.inputs, drawing.state.modes
+        # The second argument is the base work: allowances for an attempt and for each of its modes,
+        # and the work of drawing the inputs' counts.
         super().__init__(modes, 300 + 4 * modes + self._inputs.work)
         self.stages, self.has_amplifiers = drawing.groups, bool(self._inputs.amplifiers)
 
@@ -106,11 +122,14 @@ class GroupSizes(Foreseeable):
         # They are kept with the state, since the choice of a method by `auto` asks for them in
         # every call. The key holds the conditions and the groups for which they were made.
         key = inputs.photons, inputs.most, [(group.inputs, group.limit) for group in self.stages]
+        # `get` calls the function only if its slot "sizes" holds no value for this key.
         chances = inputs.inner.cache.get("sizes", lambda: self._given(inputs.most), key)
         if not drawing.options.collision_free:
             return chances
-        # An attempt with more photons than places for them is turned down at no cost. The places
-        # are the group's modes, or all detectors if a mode's photons can spread over several.
+        # An attempt with more photons than places for them is turned down at no cost, since
+        # `collision_free` allows one photon in each. The places are the group's modes if the
+        # drawing `stops_at_collisions` in a mode. It does not if a mode's photons can spread over
+        # several detectors, and the places are then all detectors.
         places = [
             len(group.modes) if drawing.stops_at_collisions else drawing.state.detectors
             for group in self.stages
@@ -139,6 +158,9 @@ class GroupSizes(Foreseeable):
 
     def _source(self, group: Group) -> tuple[_Source, bool]:
         """Return the light that contains a group, and whether it contains nothing else."""
+        # `untilted` has the amplifiers as the state gives them, before a tilt reweights the photons
+        # to make a wanted total typical. Its `index` gives each mode's amplifier, and it has the
+        # `d` and the number of modes, `widths`, of each. One mode stands for the whole group.
         inner, amplifiers, mode = self._inputs.inner, self._inputs.untilted, group.modes[0]
         # The groups of a pure state are independent. In a mixed state, the random displacement can
         # correlate several, so the source is the independent `part` that has the group's modes.
@@ -151,8 +173,9 @@ class GroupSizes(Foreseeable):
             totals, is_own = part.totals, len(part.modes) == len(group.modes)
         if (index := amplifiers.index[mode]) == NO_AMPLIFIER:
             return _Source(totals), is_own
-        # An amplifier acts alike on each of its `widths` modes, so a group that is its own source
-        # takes only its own modes of it. `untilted` has the amplifiers as the state gives them.
+        # An amplifier acts alike on each of its modes. In a pure state the source is the group
+        # alone, and so takes only its own modes of the amplifier. In a mixed state it takes them
+        # all.
         modes = amplifiers.widths[index] if not inner.is_pure else len(group.modes)
         return _Source(totals, amplifiers.d[index], modes), is_own
 

@@ -12,6 +12,11 @@ has counts[l] copies, and whose `size` is the number of photons. `takagi` finds 
 gives the relative difference of two values from their logarithms.
 
 The limits and tolerances below are chosen.
+
+The graph's `edges` are its matrix, and its `loops` the weights of vertices that stay unmatched.
+`kernel` compiles a function with numba. `blas_threads_for` keeps BLAS to one thread if a matrix
+with so many rows is of middling size. `Vectors` is the memory for v's Fock amplitudes, and
+`lowering.states(inputs, photons)` is their number.
 """
 
 import cmath
@@ -96,14 +101,16 @@ class _Inputs(NamedTuple):
         """
         (values, c, unitary), size = self, int(counts.sum())
         # This is the distribution of v's total photon number, given by each input's two
-        # quadratures.
+        # quadratures. The first argument has their squeezing ±λ, and the second their squared
+        # loops.
         totals = Totals(np.stack([values, -values]), np.stack([c.real**2, c.imag**2]))
         # A state without any light has no amplitude for these photons. The mean is taken with each
         # photon weighed by a tiny factor, since λ may exceed 1, where the plain mean would diverge.
         if totals.mean(1e-9 / max(1, values.max())) == 0:
             return -math.inf
         # Weighing each photon by the tilt makes this total typical, which keeps the amplitudes in
-        # range. The last line divides it out.
+        # range. The last line divides it out. `tilt_for` finds the tilt that gives a certain mean
+        # total, here with `offset` added so that the two evaluations differ.
         tilt = totals.tilt_for(size + offset)
         # The k-th of a vertex's copies is removed at the time (k + offset)/count, between 0 and 1.
         times = np.concatenate([(np.arange(count) + offset) / count for count in counts])
@@ -127,7 +134,7 @@ def _work(rank: int, size: int) -> float:
     """Estimate the work of two evaluations, with an empirical overhead for each photon.
 
     `rank` is the number of inputs, and `size` that of photons. The result is infinite from
-    `_MOST_WORK` on.
+    `_MOST_WORK` on. `lowering.work` is the work of removing all photons once.
     """
     work = 2 * (lowering.work(max(1, rank), size) + 2e4 * size)
     return work if work < _MOST_WORK else math.inf
@@ -182,6 +189,7 @@ class LowRank:
             return second, second
         # This divides out the scales of the vertices.
         log_size = second - math.log(2) * float(graph.counts @ graph.exponents)
+        # This is log(|lHaf|^power/∏sᵢ!), which is that of p(s)/p(0).
         log_weight = graph.log_weight(log_size, self._power)
         # The two orders could agree by luck, so they must agree to more digits than are needed. The
         # margin of 300 is chosen, and so is the least relative error, which is some tens of
@@ -201,8 +209,8 @@ class Factored:
     The diagonal need not be of low rank with the rest.
 
     The diagonal entry of a vertex with one copy is no edge, so it is replaced by the one that makes
-    the rank low. This class is an `Algorithm` of `repeated.py`, and `memory` is the user's bound in
-    bytes.
+    the rank low. This class is an `Algorithm` of `repeated.py`, so it states its `work` and offers
+    a `value`. `memory` is the user's bound in bytes.
     """
 
     def __init__(self, graph: Repeated, memory: int | None) -> None:
@@ -304,6 +312,7 @@ class Factored:
         basis = np.linalg.svd(some, full_matrices=False)[0][:, : self._rank]
         # E·B* = B·M has the same span, but draws on all columns of E, which makes it more accurate.
         basis = orthonormal(edges @ basis.conj())
+        # With the floor 0, `without_noise` only makes M exactly symmetric.
         values, turn = takagi(without_noise(basis.conj().T @ edges @ basis.conj(), 0))
         factors = (unitary := basis @ turn) * np.sqrt(values)
         terms = abs(factors) @ abs(factors).T + 1e-300
@@ -323,12 +332,14 @@ class Factored:
             return None
         inputs = _Inputs.of(values, unitary, self._balanced[1])
         # The second evaluation changes U at random by the mean misfit, plus a few roundings. It
-        # also has another offset, which changes the roundings on the way.
+        # also has another offset, which changes the roundings on the way. `generic` gives normal
+        # random numbers, which are the same in every call.
         shaken = inputs.unitary * (1 + (misfits.mean() + 1e-15) * generic(*inputs.unitary.shape))
         first = inputs.log_hafnian(graph.counts, 0.25)
         second = inputs._replace(unitary=shaken).log_hafnian(graph.counts, 0.75)
         if math.isinf(first.real + second.real) or not gaps(first, second) <= _TOLERANCE:
             return None
+        # A `Scaled` is mantissa·2^exponent, so the last line can divide out the vertices' scales.
         value = Scaled.of_log(first)
         # The factors of a real matrix may be complex, and leave an imaginary part that is only
         # noise.

@@ -1,4 +1,14 @@
-"""The public functions for the exact probability of a pattern and of the total photon number."""
+"""The public functions for the exact probability of a pattern and of the total photon number.
+
+`checks` and the `checked` methods refuse a user's invalid argument, and return a valid one in its
+standard form. `named` and `setting` spell an argument, alone or with a value, as the user would in
+Python or on the command line. `require_strength` raises a ValueError if a graph's state was made
+without its amount of squeezing, and its argument ends the message.
+
+`explains_memory_errors` turns a bare MemoryError into a CapacityError. `blas_threads_for` keeps
+BLAS to one thread for matrices of middling size, and `blas_threads_by_state` does so for a whole
+function, by the size of its state.
+"""
 
 from typing import Any
 
@@ -34,12 +44,14 @@ def probability(
     """Return the exact probability of a pattern, or of each pattern in a stack.
 
     For counts s it is p(0)·|lHaf B_s|²/∏sᵢ! if the state is pure, and a loop hafnian of twice the
-    size if it is mixed. For clicks it is a torontonian. Every value is right to six digits, or is
-    refused. One that is zero by interference is zero or rounding noise.
+    size if it is mixed. Here p(0) is the vacuum's probability, lHaf the loop hafnian, and B_s the
+    state's pairing matrix with row and column i taken sᵢ times. For clicks it is a torontonian.
+    Every value is right to six digits, or is refused. One that is zero by interference is zero or
+    rounding noise.
 
     A group of coupled modes may hold 600 photons, or more if the state is pure and shallow, its
     rank is low, or at most five modes are occupied. It may hold 32 clicks, or about 28 to 30 if
-    their sum cancels heavily.
+    their sum cancels heavily. In a shallow state, each mode is coupled only to nearby ones.
 
     A value that parity or a missing coupling makes zero is exactly zero. With internal modes or
     dark counts it may be noise, of about 10⁻³⁰ of the chance for one photon more. The noise of a
@@ -74,6 +86,7 @@ def probability(
     """
     # `inner` is the private `State` behind the public one, and `reader` describes the detectors.
     inner, reader = state_of(state), _readout(detector)
+    # `inner.detectors` is the length of a pattern.
     counts = reader.checked("patterns", patterns, inner.detectors)
     flat = counts.reshape(-1, inner.detectors)
     given_total = checks.flag("given_total", given_total)
@@ -110,7 +123,11 @@ def log_probabilities(
         state.require_strength(f"the probability of {what} depends on")
     elif not given_total:
         state.require_strength(f"a probability depends on, unless {setting('given_total', True)}")
-    # One plain pattern takes hardly longer than changing the number of BLAS's threads would.
+    # One plain pattern takes hardly longer than changing the number of BLAS's threads would. A
+    # state has a `routing` if its detectors see several internal modes, such as spectral ones.
+    # `counts_photons` says that each reading is the photon count itself, and `only_clicks` that it
+    # is 0 or 1. `log_readings` gives each pattern's log probability, and `log_totals` that of each
+    # total.
     is_plain = state.routing is None and (detector.counts_photons or detector.only_clicks)
     if len(patterns) == 1 and is_plain and not given_total:
         return np.minimum(log_readings(state, patterns, detector, machine), 0)

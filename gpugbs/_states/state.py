@@ -13,6 +13,15 @@ A detector that cannot tell spectral or temporal modes apart sees several *inter
 `Routing` holds the chances P that a photon of each reaches each detector, and its `applied`
 multiplies by P. A mode *spreads* if its photons can reach several detectors. A mode or a detector
 is *dark* if it has no photon.
+
+The *strength* is the overall amount of squeezing, which a graph's state may leave unstated. A state
+that is given by its B is a *graph's* state. In the forms, `pairing` is B, `amplitude` is ⟨a⟩, and
+`groups` lists the sets of modes that are coupled to each other. Their `reduced` keeps some modes,
+and `attenuated` keeps a share of each mode's light.
+
+The kinds of `Origin` are `Columns` for optics, `LossyGraph` for a graph's state behind a loss,
+`Covariance` for bare moments, `SideBySide` for independent states together, and `Selection` for
+some modes of another origin, with a share of each one's light.
 """
 
 from collections.abc import Iterator, Sequence
@@ -58,6 +67,7 @@ class State:
     unstated: str | None = None
     routing: Routing | None = None
     made_from: Origin | None = None  # set if it knows the state more accurately than `given`
+    # Other modules keep here what they have prepared for this state, such as a sampler's set-up.
     cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @classmethod
@@ -98,6 +108,8 @@ class State:
     @cached_property
     def expansion(self) -> Expansion:
         """The state's Bargmann form, from which all probabilities of patterns are computed."""
+        # `factors` takes the modes that are wanted and the share of light that each keeps, here
+        # all.
         return Expansion(self.origin.factors(np.arange(self.modes), np.ones(self.modes)))
 
     @cached_property
@@ -159,6 +171,7 @@ class State:
         for index, modes in enumerate([*groups, *routing.spreading[:, None]]):
             members[modes, index] = is_lit[modes]
         reached = (routing.applied(members) > 0).astype(np.float32)
+        # `components` lists the groups of indices that a matrix's non-zero entries connect.
         return components(reached @ reached.T)
 
     def independent_parts(self) -> "Iterator[tuple[Array, State]]":
@@ -196,7 +209,11 @@ class State:
 
     @cached_property
     def layout(self) -> Layout:
-        """The arrangement of the internal modes that the generating function uses."""
+        """The arrangement of the internal modes that the generating function uses.
+
+        It leaves out dark modes, and sorts the others into those of one detector and those that
+        spread.
+        """
         # The layout uses the groups only to set apart modes that spread.
         groups = self.linear_form.groups if self.routes.spreads else []
         return Layout.of(self.routes, groups, self.single_modes.mean_counts() > 0)
@@ -216,7 +233,9 @@ class State:
             # The modes of one detector are independent, so the logs of their chances to be dark add
             # up.
             return -np.expm1(self.routes.applied(self.single_modes.log_dark_chances()))
-        # Each row is a set of one detector, and so is each `dim` below.
+        # Each row is a set of one detector, and so is each `dim` below. With `Functional.dark`,
+        # `mean_products` gives F(0) for each set, the chance that it is dark. `log_dark_chance`
+        # finds the logarithm of that more accurately, from the detector's row of P.
         each = np.arange(self.detectors)[:, None]
         chances = 1 - self.generating.mean_products(Functional.dark(self.detectors), each)
         for dim in each[chances < _FEW_CLICKS * self.modes]:
@@ -241,6 +260,7 @@ class State:
         elif isinstance(self.given, Mixture) and not self.given.has_loops:
             # This is a graph's state, which keeps its exact zeros. Its loops and its mean are 0.
             pairing = self.given.pairing[np.ix_(kept, kept)]
+            # So the loops can serve as the second argument, which is the mean.
             return State(Mixture.pure(pairing, self.given.loops), self.unstated)
         # The origin of a routed state is not passed on. That of a combined state can only be asked
         # for modes in rising order, which `kept` need not have.
@@ -259,6 +279,7 @@ class State:
 
     @cached_property
     def moments(self) -> Moments:
+        """The matrices ⟨a†a⟩ and ⟨aa⟩ and the mean. A CapacityError says if they would not fit."""
         if isinstance(self.given, Moments):
             return self._finer_moments or self.given
         subject = f"this takes a matrix of all {self.modes} modes, which"
@@ -275,6 +296,7 @@ class State:
         """The eigenvalues and eigenvectors of the covariance in excess of the vacuum's."""
         if self.subspace is not None:
             return PrincipalAxes.within(self.subspace)
+        # The result also holds the `centre`, the real and then the imaginary parts of ⟨a⟩.
         return PrincipalAxes(*self.moments.principal_axes, self.moments.centre)
 
     @property
@@ -367,4 +389,5 @@ class State:
     def require_strength(self, purpose: str) -> None:
         """Refuse a state of unstated strength. `purpose` ends the message."""
         if self.unstated is not None:
+            # `named` spells the argument as the user knows it, in Python or on the command line.
             raise ValueError(f"the state was made without {named(self.unstated)}, which {purpose}")

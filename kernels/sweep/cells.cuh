@@ -14,6 +14,14 @@
 // "outer". The "weights" are the edges of the formula, with a row for each class that is added and
 // a column for each vertex w. A `Quad` is four complex numbers, which move in "chunks" of 16 bytes
 // (common/quads.cuh). `moved` adds a number of bytes to a pointer.
+//
+// Source 0 is the one vertex that has no pair. A loop hafnian also has source 1, whose edges are
+// the loops. The cofactor of a source is read from a table of hafnians.
+//
+// `cplx` is the complex type of the job's precision, and `add_product(sum, a, b)` adds a·b to sum.
+// A `Chunk` holds PER_CHUNK such numbers, so a quad takes QUAD_CHUNKS chunks. `load` and `store`
+// move the first `entries` of a quad, whose chunks lie `step` bytes apart. That lets the same
+// chunks of neighbouring threads lie side by side, in different banks of shared memory.
 
 // For an outer class, side[s].of[i] is the cofactor of the class's vertex s in the inner subset i,
 // whose bit j says whether it holds inner class j.

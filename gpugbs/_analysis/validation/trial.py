@@ -2,7 +2,13 @@
 
 A *reading* is the number that one mode's detector reports in a shot. The expected values come from
 the base class in `model.py`. There, `paired` lists the modes whose pairs are compared, `exact`
-holds their moments if there is a formula, and the *reference* is a set of simulated shots.
+holds their means and mean products if there is a formula, and the *reference* is a set of simulated
+shots, whose array is its `patterns`.
+
+`Shots` wraps an array shots × modes. It knows each mode's mean (`means`) and the `largest` reading,
+and `rows` returns the shots with given indices. `in_any_order` yields all shots in chunks, with
+only the columns of some `Modes`. `Options` holds the detectors and the conditions that the shots
+were taken under.
 """
 
 from functools import cached_property
@@ -85,6 +91,10 @@ class Trial(Model):
 
         If the moments were compared with simulated ones, the detail says so, and only the shots of
         `equal_sets` count towards whether there were enough.
+
+        A `Check` is one row of the report, and `sigma` is its deviation in standard deviations.
+        `described` gives words such as ", against 1000 simulated shots". `over` marks a check that
+        has passed with too few shots to mean much.
         """
         shots, detail = len(self.shots), relative_error(observed, expected)
         if self.exact is None and self.reference is not None:

@@ -12,6 +12,10 @@ the cost of one branch.
 
 From `lanes.py`, `load_reals` and `store_reals` index the memory in whole SIMD vectors, `splat` puts
 a value in every lane, and `fused(a, b, c)` is a·b + c with a single rounding.
+
+VECTOR_BYTES is the size of one SIMD vector. numba compiles each `helper` for compiled callers
+alone, and merges an `inlined` one into its callers. LIMB_BITS is the 24 above. Products of such
+limbs, and sums of over a hundred of those, are exact in a double.
 """
 
 from gpugbs._backends.cpu.lanes import (
@@ -132,8 +136,9 @@ def widen(memory: Array, number: int) -> None:
 def inverse_root(memory: Array, out: int, a: int) -> None:
     """Set out = 1/√a for a ≥ 1/2, by refining the double-precision result with Newton's method.
 
-    A torontonian's pivots meet that bound, which ensures that a has enough significant bits in
-    fixed point. `out` must differ from a. The temporaries FIRST and SECOND are overwritten.
+    The bound ensures that a has enough significant bits in fixed point. A torontonian meets it,
+    since its a are the pivots in eliminating (V + I)/2, where V is a covariance matrix and I that
+    of the vacuum. `out` must differ from a. The temporaries FIRST and SECOND are overwritten.
     """
     width, source, target = memory.shape[1], _at(memory, a), _at(memory, out)
     for v in range(_VECTORS):

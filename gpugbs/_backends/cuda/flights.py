@@ -23,6 +23,17 @@ A hafnian of h pairs takes h − 4 launches for its layers. A tile is made of sm
 In double precision, each is one `mma.m16n8k8` from compute capability 9.0 on, and four `mma.m8n8k4`
 on 8.x. In single precision both take three products of TF32. Capability 7.5 uses shuffles and
 multiply-adds.
+
+TF32 is the tensor cores' format with ten bits after the point. A shot's *table* holds the hafnian
+of every subset of its pairs, and lies in its arena. Arenas are multiples of LINE, the bytes in a
+line of the cache. `sources.constant` and `sources.struct` read a constant and the layout of a
+struct from the kernels' source.
+
+A `Launcher` is one GPU, and `DeviceShots` holds a batch's arrays on it. A `Kernel` takes its
+arguments by name, through `set`. Its `launch` takes the blocks, the threads of each, the work of
+each and its bytes of shared memory. It cuts the grid into launches, so that each gives a
+multiprocessor about the GPU's `budget` of work at most, but at least one block. `launch_each` runs
+a thread for each of so many items, given the work of one.
 """
 
 import math
@@ -69,6 +80,8 @@ class Cohort(NamedTuple):
         """The most outer classes that a shot may have. The kernel holds it to that."""
         program = self.program
         if program.is_known and program.counts_pairs:
+            # `arenas.levels` takes the sizes of all classes, and returns the number of inner ones
+            # and the sizes of the outer ones.
             return len(arenas.levels(program.typical)[1])
         # A tile of the table takes at least two chunks, and each class at least doubles the tiles.
         # So there are at most ⌊log₂ tiles⌋ classes, and no more than there are outer pairs.
@@ -107,6 +120,10 @@ def run(
     Shots that fly together may take `room` bytes, and a shot that needs more may take `most`. Each
     of the earlier `tries` has found their arenas too small. Return for each job whether a shot that
     ends as TOO_LARGE could have a larger one.
+
+    TOO_LARGE is the status of a shot that does not fit in its arena. Of `sizing`, only
+    `least_products` matters here. The GPU's self-check raises it, so that small shots reach the
+    kernels for large ones.
     """
     gpu = jobs[0][1].gpu
     while True:
@@ -138,6 +155,8 @@ def _cohorts(
     than the `ample` size of `arenas.Sizes`, but each failed try multiplies the wish by _SPARE.
     `run` explains the other arguments.
     """
+    # An arena's `usual` size suits a typical shot in one pass, and `ample` the worst shot. `least`
+    # suits the worst shot in as many passes as help.
     sizes = [arenas.sizes(program, shots.precision) for program, shots in jobs]
     usual = sum(own.usual * shots.count for own, (_, shots) in zip(sizes, jobs, strict=True))
     spare, cohorts = max(_SPARE, usual_room // usual), []
@@ -226,6 +245,9 @@ def _tiles(program: Program) -> Array:
     for own, (h, makes_table) in zip(tiles, sweeps, strict=True):
         # A sweep that makes its table has the pair of u as one more class, and begins with the
         # tiles of one pair. A later sweep has only the tiles that hold u's pair (pass.cuh).
+        # `counts` has the pairs in each class, and `worst_counts` spreads them evenly over one
+        # class for each kind. `layer_widths` counts the subsets of the outer classes that have 0,
+        # 1, 2 … pairs.
         counts = (1,) * h
         if program.counts_pairs:
             counts = program.typical if program.is_known else worst_counts(h, program.kinds or h)
@@ -278,6 +300,8 @@ class _Flight:
         # Its shared memory has the shot's records, and then room that the hafnians of the inner
         # subsets and the steps between the sweeps use in turn.
         self.step_shared = _padded(records) + max(inner, scratch)
+        # In a layer's kernel, each warp keeps one `Run` in shared memory, which spares it
+        # registers.
         self.layer_shared = _WARPS * _padded(sources.struct("Run", self.precision).itemsize)
 
     def fly(self) -> None:
@@ -296,6 +320,7 @@ class _Flight:
             for _ in range(max(len(rounds), _LEAST_ROUNDS)):
                 self._round(longest)
             # This entry of `ends` is the number of tiles in the first layer, of all shots together.
+            # `fetch` waits for the queued launches, and copies it to the host.
             if not self.gpu.fetch(self.named["ends"][self.count - 1 : self.count])[0]:
                 return None
 
@@ -311,6 +336,7 @@ class _Flight:
         # sweep is (see `layout.steps`).
         seat, chunk, is_single = 0, 0, self.precision == "single"
         for cohort, rows in self.seats:
+            # This gives the program as a kernel's arguments, and `is_single` asks for those checks.
             named = layout.program_arguments(self.gpu, cohort.program, self.precision, is_single)
             named |= {"first_seat": seat, "first_shot": rows.start, "first_chunk": chunk}
             named |= {"arena_chunks": cohort.arena // CHUNK, "most_slow": cohort.most_slow}
@@ -346,6 +372,7 @@ class _Flight:
         # takes a layer, with a guessed work of 10 for each shot. It needs 4 bytes of shared memory
         # for each warp of 32 threads.
         if self.count > 1:
+            # `threads_for` gives a thread to each shot, in whole warps and up to 256.
             threads = threads_for(self.count)
             self._kernel("line_up_tiles").launch(layers, threads, 10 * self.count, threads // 8)
         for layer, own in enumerate(tiles[:layers].tolist()):

@@ -3,6 +3,12 @@
 A *program* is a list of steps (`tasks/ops.py`) on a shot's vertices, of which the positions 2p and
 2p + 1 form pair p. Its costly steps are the *sweeps*, which find the *cofactors*: the hafnians with
 one vertex left out. Each vertex has a *scale* that multiplies its edges and its loop.
+
+A sweep is *split* by taking q of its pairs out. Its cofactors are then a sum of *terms*, each of
+which is a sweep of a smaller matrix on the other pairs. Each pair that is taken out halves the
+sweep's *table*, which has an entry for every subset of the pairs. A `Problem` holds the edges, the
+loops, the vertices and q, and the first q pairs are those taken out. `series.cofactors` sums the
+terms to nine digits, or raises a CapacityError.
 """
 
 from collections import Counter
@@ -21,7 +27,9 @@ from gpugbs._backends.tasks.program import Program, Step
 from gpugbs._core.types import Array
 from gpugbs._states.linalg import largest_matching
 
-Halvings = Callable[[counting.Counts, bool], int]  # the q for these counts, and for loops
+# Such a function is given the number of pairs in each class of equal pairs, and whether there are
+# loops.
+Halvings = Callable[[counting.Counts, bool], int]  # returns q
 
 _host = CpuBackend(threads=1)
 
@@ -39,6 +47,8 @@ def run(program: Program, graph: Graph, shot: Batch, halvings: Halvings, terms: 
         if shot.status[0] != FINISHED:
             return
         # The steps that are not listed here only prepare tables, and each term makes its own.
+        # BALANCE chooses the scales, ADD and DRAW each give a new photon its mode, and READ reports
+        # the hafnian. `program.array` has the steps as records for compiled code.
         if step.op in (ops.BALANCE, ops.ADD, ops.DRAW, ops.READ):
             take_step(_host, program.array[index : index + 1], graph, shot)
         elif step.op == ops.SWEEP:
@@ -58,6 +68,7 @@ def _sweep(
     # anew into `classes` of equal pairs, each (kind, kind, count), and `free` has the positions of
     # each kind that are still to be given out.
     positions = [position for position in range(2 * step.h + 2) if position >> 1 != step.u >> 1]
+    # `pair_up` makes the classes of the commonest kinds first.
     classes = counting.pair_up(vertices[positions].tolist())
     free = {kind: [at for at in positions if vertices[at] == kind] for kind in vertices[positions]}
     # The rarest pairs come first, since each of them halves the table.
@@ -75,6 +86,7 @@ def _sweep(
         edges = graph.edges[0, kinds] @ graph.edges[0, kinds].T
     else:
         edges = np.array(graph.edges[0][np.ix_(kinds, kinds)].tolist())  # it may be on a GPU
+    # The shot lists its loops either by position or by kind, and has no row if there are none.
     loops = shot.loops[0, anchors if shot.loops_by_position else kinds] if len(shot.loops) else None
     shot.cofactors[0] = 0
     if is_read and not _can_be_matched(edges, loops, named):

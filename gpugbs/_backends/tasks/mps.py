@@ -14,6 +14,11 @@ A shot also has a random displacement δ in each mode, and D(δ) is the displace
 To sample, a shot carries a vector over the states of a bond from site to site. It multiplies that
 by the tensor, applies D(δ) to the levels, and draws the mode's count s, which leaves the vector for
 the next bond. Shots do this in *panels*, which share one matrix product.
+
+The bonds hold only the most important states, and this *truncation* loses some of a shot's norm. A
+*back end* is the code that runs a task on the CPU or on a GPU. Of the base classes, a `Task` holds
+only sizes, `Shared` marks input that a back end only reads, and `Rows` is a set of arrays with a
+row for each shot.
 """
 
 from dataclasses import dataclass
@@ -250,7 +255,8 @@ class Extent(Task):
     It holds the largest sizes that any of the sites has, which determine the memory.
     """
 
-    # `Task` in `task.py` explains these two.
+    # The `family` names each back end's file for this task, mps.py. `gpu_share` is the fraction of
+    # a GPU's peak rate that the automatic choice of device expects the task to reach.
     family, gpu_share = "mps", 0.5
 
     modes: int
@@ -273,8 +279,8 @@ class Extent(Task):
 
         Here and below, `itemsize` is the bytes of one complex number.
         """
-        # A shot has an even and an odd vector. The 32 bytes for each mode cover its δ, its uniform
-        # number and its count.
+        # A shot has an even and an odd vector, each of at most `states` numbers. The 32 bytes for
+        # each mode cover its δ, its uniform number and its count.
         return panel * (2 * self.states * itemsize + 32 * self.modes)
 
     def product_bytes(self, panel: int, itemsize: int) -> int:
@@ -294,9 +300,10 @@ class Extent(Task):
 class MpsBatch(Rows):
     """Shots of a matrix product state. A back end fills in `counts`, `kept` and `status`."""
 
+    # BLAS's rounding may depend on the row, so a fixed one keeps a shot independent of its batch.
     rows: Array  # each shot's row in its panel, modulo the panel's size
     displacements: Array  # shots × modes
-    uniforms: Array  # shots × modes
+    uniforms: Array  # shots × modes: the random number that draws each count
 
     def __post_init__(self) -> None:
         self.counts = np.zeros(self.uniforms.shape, dtype=np.int32)

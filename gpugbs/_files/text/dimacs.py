@@ -2,6 +2,8 @@
 
 A line that begins with the word "c" is a comment. A path through three nodes has the lines
 "p edge 3 2", "e 1 2" and "e 2 3". A `Line` is a pair of a line's number and its text.
+
+The caller has dropped blank lines. `quoted` shortens a line and puts it in quotes, for a message.
 """
 
 import re
@@ -34,10 +36,13 @@ def read(lines: list[Line]) -> Array:
             raise ValueError(
                 f"line {number}: {quoted(line)} is no edge among the nodes 1 … {nodes}"
             )
-        # The weight is the third cell, or else 1.
+        # The weight is the third cell, or else 1. It stays text, and the first argument names the
+        # edge in messages.
         edges.append(adjacency.Edge(f"line {number}", ends[0], ends[1], [*cells, "1"][2]))
     distinct = len({frozenset((edge.source, edge.target)) for edge in edges})
     # A file may list an edge in both directions, and may count it once or twice either way.
     if stated not in (len(edges), distinct, 2 * distinct):
         raise ValueError(f"it states {stated} edges but lists {len(edges)}; it may be cut short")
+    # This converts the weights and fills a symmetric matrix. It refuses a repeated edge, unless
+    # that is the reverse of an earlier one and has the same weight.
     return adjacency.matrix_of(nodes, edges)

@@ -18,6 +18,13 @@ value, `readout.most`, and *clipped* if that value cuts off higher ones. A mode 
 photons can reach several detectors. `ReadingMoments` holds the state and the detectors. Its
 `reading` is an offset and a weighted sum of F that gives the mean of the reading less that offset,
 and its `mean_readings` are those means.
+
+A detector with *pixels* shares its photons among them, and reads how many are lit. A threshold
+detector is a single pixel, and so `only_clicks`. The weighted sum is a `Functional`,
+Σₚ weights[i, p]·F(zᵢ = 1 − losses[p]) for detector i. `mean_products` applies it to all detectors
+of a row at once, which gives the mean of the product of their readings less the offset.
+`from_moments` and `from_central` make a joint cumulant from the plain or the central moments of all
+subsets of its variables.
 """
 
 import math
@@ -56,6 +63,7 @@ _MOST_SECONDS_EACH, _MOST_SECONDS, _QUIET_SECONDS = 20.0, 3600.0, 10.0
 
 def exact_cumulants(state: State, readout: Readout, tuples: Array) -> Array:
     """Return the joint cumulant of the readings for each row of `tuples`."""
+    # This has each detector's mean number of dark counts, as `ReadingMoments.dark` does.
     dark = readout.dark_counts(state.detectors)
     used = np.unique(tuples)
     if len(used) > _MODES_AT_ONCE:
@@ -64,7 +72,8 @@ def exact_cumulants(state: State, readout: Readout, tuples: Array) -> Array:
         return np.concatenate([exact_cumulants(state, readout, part) for part in parts])
     if not len(tuples):
         return np.zeros(0)
-    # A large state is reduced to the detectors that occur, which are numbered anew.
+    # A large state and its readout are reduced to the detectors that occur, which are numbered
+    # anew. Up to SMALL_SIZE modes, any work on the whole state's matrices is quick.
     if len(used) < state.detectors and state.modes > SMALL_SIZE:
         return exact_cumulants(
             state.at_detectors(used), readout.at(used), used.searchsorted(tuples)
@@ -84,6 +93,7 @@ def exact_cumulants(state: State, readout: Readout, tuples: Array) -> Array:
 
 def click_covariance(state: State) -> Array:
     """Return the covariance matrix of the clicks of threshold detectors."""
+    # CLICKS is the readout of threshold detectors without dark counts, whose offset is 1.
     moments, detectors = ReadingMoments(state, CLICKS), np.arange(state.detectors)
     # A click of the chance p has the variance (1 − p)·p, and `mean_readings` is p − 1.
     covariance = np.diag(-moments.mean_readings * state.click_probabilities())
@@ -191,12 +201,15 @@ def quick_work(moments: ReadingMoments, order: int) -> float:
     state = moments.state
     if moments.readout.most is not None:
         # Only the number and the type of the points matter, and a large circle is slow to make.
+        # `circle[0]` is its number of points, and `layout.work` prices one mean product of `size`
+        # detectors.
         losses = np.zeros(moments.circle[0], complex) if moments.readout.clips else np.zeros(1)
         return sum(
             math.comb(order, size) * state.layout.work(Functional(losses, losses), size)
             for size in range(1, order + 1)
         )
     # The rows are a and a† for the modes of the tuple's detectors, and for all modes that spread.
+    # `residents` has a padded row for each detector, of the modes that send it all their photons.
     size = 2 * (order * state.routes.residents.shape[1] + len(state.routes.spreading))
     return 2.0**order * (size**3 / 4 + 20 * size**2)
 
@@ -244,6 +257,8 @@ def _clipped(
     if max(powers) > 1 or _is_good(values, errors).all():
         return values, errors
     work = quick_work(moments, order)
+    # `LongCumulants` computes in long decimals, here for tuples of `order` distinct detectors, and
+    # `log_work` is the logarithm of its work for one tuple.
     if math.log(work) < LongCumulants(state, readout, order).log_work():
         # The circles are quicker than decimals here. They are tried if they would keep six digits
         # of 30 times the unclipped value. That chosen factor allows for a clipped value that is
@@ -268,8 +283,9 @@ def _computed_again(moments: ReadingMoments, tuples: Array, powers: tuple[int, .
 def _are_linked(links: Array, tuples: Array) -> Array:
     """Tell for each tuple whether correlations join all of its detectors, directly or not.
 
-    `links` is detectors × detectors. The search starts at a tuple's first detector, and spreads by
-    one link in each step. A joint cumulant is zero if its variables fall into independent groups.
+    `links` is detectors × detectors, and says whether the light at two of them is correlated. The
+    search starts at a tuple's first detector, and spreads by one link in each step. A joint
+    cumulant is zero if its variables fall into independent groups.
     """
     within, order = links[tuples[:, :, None], tuples[:, None]], tuples.shape[1]
     is_reached = np.broadcast_to(np.arange(order) == 0, tuples.shape)
@@ -279,7 +295,11 @@ def _are_linked(links: Array, tuples: Array) -> Array:
 
 
 def _require_time(moments: ReadingMoments, tuples: Array, log_work: float) -> None:
-    """Refuse these tuples if they would take too long, given the work of each as a logarithm."""
+    """Refuse these tuples if they would take too long, given the work of each as a logarithm.
+
+    A long wait within the limits is announced, if there is a terminal. `named` spells an argument
+    as the user knows it, in Python or on the command line.
+    """
     # The cap of 600 keeps the exponential finite, and is far beyond any limit.
     each = math.exp(min(log_work, 600)) / _WORK_PER_SECOND
     subject = f"cumulants of order {tuples.shape[1]} with these detectors"

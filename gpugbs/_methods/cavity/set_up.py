@@ -4,6 +4,12 @@ The method writes the state as a *pure part* exp(a†Ba†/2)|0⟩ with a random
 B = U·diag(λ)·Uᵀ. The columns of U are the squeezed *inputs*. Only the state's inputs are decomposed
 to find these, and they may be far fewer than its modes. `_backends/tasks/cavity.py` defines the
 method's other words.
+
+In short, a shot draws a heterodyne outcome for every mode, and replaces those by photon counts one
+mode at a time. A few of the earlier photons, the *focus*, are treated exactly. The rest act as
+*mean fields*, which shift each mode's linear coefficient, its *field*. With a *block*, the fields
+are renewed only once for so many modes. A *task* holds the sizes from which a back end, the code
+for the CPU or a GPU, estimates its time and memory.
 """
 
 import threading
@@ -19,12 +25,13 @@ from gpugbs._core.types import COMPLEX_TYPES
 from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.state import State
 
-# A mode with a larger mean count needs double precision. For s photons, its response χ contains the
-# difference μ_{s−1} − μ_s of two nearly equal numbers, which loses about a factor s in accuracy.
-# The threshold is chosen.
+# A mode with a larger mean count needs double precision. Let μ_s be the derivative, by its field,
+# of the logarithm of its amplitude for s photons. The second derivative χ contains the difference
+# μ_{s−1} − μ_s of two nearly equal numbers, which loses about a factor s in accuracy. The threshold
+# is chosen.
 BRIGHT = 1000
 
-_lock = threading.RLock()  # a worker's threads wait for one set-up, which uses all cores
+_lock = threading.RLock()  # the threads of a process wait for one set-up, which uses all cores
 
 
 class CavitySetUp:
@@ -35,10 +42,13 @@ class CavitySetUp:
     """
 
     def __init__(self, state: State) -> None:
-        # Mean fields work best for the pure part with the fewest photons. One BLAS thread keeps the
-        # rounding, and so a seed's shots, independent of the number of threads.
+        # A mixed state can be split into a pure part and a displacement in several ways. Mean
+        # fields work best for the pure part with the fewest photons, which `dimmest_mixture` finds.
+        # One BLAS thread keeps the rounding, and so a seed's shots, independent of the number of
+        # threads.
         with one_blas_thread():
             self.law = HeterodyneLaw.of(state.parts.dimmest_mixture())
+        # These are the moments of each mode alone, and `law.unitary` below is U.
         self._single_modes = state.single_modes
         values, means = self.law.values, np.abs(state.single_modes.mean_counts())
         # `values` holds each pure input's λ = tanh r, and its mean is sinh² r = λ²/(1 − λ²).
@@ -58,10 +68,13 @@ class CavitySetUp:
             float(means.max()),
         )
         # The arguments are modes, inputs, rank, focus, photons, pure_share, occupied and brightest.
-        # The focus of 0 is a placeholder, which `task` replaces.
+        # The focus of 0 is a placeholder, which `task` replaces. The rank is the number of the
+        # displacement's random numbers.
         self._task = Cavity(*sizes, 0, *light)
         self._matrices: dict[str, CavityState] = {}
-        self.errors: dict[Hashable, tuple[float, float]] = {}  # the estimates that were made so far
+        # `error.py` keeps its estimates here, by their settings. Each is the variation distance
+        # from exact samples, with its standard error.
+        self.errors: dict[Hashable, tuple[float, float]] = {}
 
     def task(self, focus: int, block: int | None = None) -> Cavity:
         """Return the task for a focus of so many exact photons, and for a block if one is given."""
@@ -77,11 +90,16 @@ class CavitySetUp:
             return self.matrices(precision, threads)
         with _lock:
             if "blocks" not in self._matrices:
+                # `sharing` replaces only one small array, to put a floor under its entries.
                 self._matrices["blocks"] = BlockState.sharing(self.matrices("single", threads))
             return self._matrices["blocks"]
 
     def matrices(self, precision: str, threads: int) -> CavityState:
-        """Return the state's matrices in this precision, which are made on first use."""
+        """Return the state's matrices in this precision, which are made on first use.
+
+        `CavityState.of` multiplies out B and finds the caps on each mode's effect on the fields,
+        with so many `threads`.
+        """
         with _lock:
             if precision not in self._matrices:
                 self._matrices[precision] = CavityState.of(

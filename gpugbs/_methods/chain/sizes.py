@@ -11,6 +11,12 @@ a part of a shot whose price depends on its *size*. A *herald* is the condition 
 given readings. It is met by a *tilt*, which reweights each photon, or by *subtracting* its photons
 first (`plan.py`). A shallow state has a *band*, an order of its modes in which all edges are short
 (`shallow.py`), and a *dense* state has none.
+
+An *edge* is an entry of the matrix B that pairs photons. The *table* has an axis for each mode that
+holds open photons. It gives the *polynomial* of the next mode, from which that mode's count is
+drawn, and hafnians can give the same. An *attempt* is one try at a shot, which a condition may
+reject. `measurement.find` returns the condition of a given class, or None, and `own_herald` returns
+the herald only if it can be met mode by mode.
 """
 
 from functools import cached_property
@@ -67,6 +73,10 @@ class _Step(Hafnians):
 
     Each array has an entry for every size. `vertices` and `entries` belong to the largest hafnian
     and the largest table up to that size.
+
+    The base class adds the memory of a loop hafnian with so many `vertices`, and checks whether
+    that fits. `limit` is the largest size allowed, and a `Bounded` is a device with the user's
+    bound on its memory.
     """
 
     limit = _LARGEST
@@ -105,7 +115,8 @@ class ChainSizes(Sizes):
         # The base work is that of drawing the fields, which are a shot's heterodyne outcomes and
         # loops. Each of their normal numbers moves `reach` modes. That is only a band of them if
         # the state is shallow and was given by its `Optics`, that is, by its squeezers and its
-        # interferometer.
+        # interferometer. `band.width` is the length of the longest edge. The base class takes the
+        # number of modes and the base work, which is that of an attempt apart from its stages.
         reach = band.width + 1 if band and isinstance(state.given, Optics) else modes
         super().__init__(modes, modes * (400 + 8.0 * reach))
         chances, widths, entries, terms = _open_photons(state, measurement, plan.subtracts)
@@ -116,16 +127,22 @@ class ChainSizes(Sizes):
         # hafnians. Each coefficient then takes a pass over the mode's Fock amplitudes, and each
         # step stands for an equal share of the modes.
         prices = _ENTRY_WORK * entries * (2 + np.minimum(_PHOTONS, widths) / 2)
+        # MOST_ENTRIES[n] is the size of table beyond which hafnians are cheaper for n open photons,
+        # and `hafnian_prices` lists the work of one hafnian by its number of vertices.
         by_hafnians = (entries > MOST_ENTRIES[_PHOTONS]) & (band is None)
         if by_hafnians.any():
             prices = np.where(by_hafnians, (_PHOTONS + 1) * hafnian_prices(_LARGEST + 1), prices)
         prices = (prices + _MODE_WORK + _TERM_WORK * terms * (_PHOTONS + 1)) * modes / len(prices)
-        # A shot reaches a size by way of the smaller ones, so it needs the most memory of any.
+        # A shot reaches a size by way of the smaller ones, so it needs the most memory of any. A
+        # hafnian beyond LARGEST_PRICED vertices, which no machine can do, counts as one of that
+        # size.
         vertices = np.maximum.accumulate(by_hafnians * _PHOTONS.clip(max=LARGEST_PRICED), axis=1)
         tables = np.maximum.accumulate(entries * ~by_hafnians, axis=1)
         self.chances, self.stages = list(chances), list(map(_Step, prices, vertices, tables))
 
-        # `tasks` lists what a back end may be asked to run. A shallow state's table needs none.
+        # `tasks` lists what a back end may be asked to run. A shallow state's table needs none. The
+        # smallest hafnian stands for those of a dense state, and subtracting a herald takes a
+        # hafnian of its own.
         tasks: list[Task] = [hafnian_task(1)] if band is None else []
         if plan.subtracts and herald is not None:
             self.base_work += subtraction_work(herald.readings)
@@ -157,7 +174,8 @@ class ChainSizes(Sizes):
     def least_rows(self) -> int:
         """The fewest attempts worth making at once, which fill about a millisecond.
 
-        A core does about 3·10⁶ units of work in that time.
+        A core does about 3·10⁶ units of work in that time. `max_rows` is the most attempts that a
+        batch may have.
         """
         return min(self.max_rows, 1 + int(3e6 / self.usual_work))
 
@@ -166,6 +184,9 @@ class ChainSizes(Sizes):
 
         A shot that is large at one step is large at the next too, so the worst step counts, and not
         the sum over the steps.
+
+        The caller passes the run's number of `shots` to say how accurate the result must be, but
+        this estimate has no use for it.
         """
         pairs = zip(self.chances, largest, strict=True)
         return max(float(chances[size + 1 :].sum()) for chances, size in pairs)
@@ -182,6 +203,7 @@ def _open_photons(state: State, measurement: Measurement, subtracts: bool) -> _O
     # The Fano factor is a count's variance over its mean, and is 2 + 2n̄ for one squeezed mode. A
     # shallow state is given that of its brightest mode, and a dense one that of its total.
     fano = 2 + 2 * means.max() if band else _fano(state.totals)
+    # `most_photons` is the largest total that the conditions allow, if they limit it.
     most = _LARGEST if measurement.most_photons is None else measurement.most_photons
     # The conditions scale all means alike. `taken` has the photons subtracted from each mode.
     taken = np.zeros(modes)
@@ -197,11 +219,13 @@ def _open_photons(state: State, measurement: Measurement, subtracts: bool) -> _O
         means *= 1 + 2 * herald.readings.sum() / means.sum()
     # This is about how many Fock amplitudes a mode of the average brightness needs.
     terms = 40 + 40 * float(means.mean())
+    # `only_clicks` says that nothing depends on a mode's count beyond whether it is 0.
     is_clicking = only_clicks(state, measurement)
     if is_clicking:
         # Only clicks are counted, and each mode is taken to click as a thermal one does, with the
         # chance n̄/(1 + n̄). Clicks bunch less than photons, which the empirical cube allows for.
         means, fano = means / (1 + means), 1 + (fano - 1) / (1 + means.mean()) ** 3
+        # This is the largest number of clicks that the conditions allow.
         most = measurement.accepted_clicks(modes)[-1]
     # For each step, `is_open` marks the measured modes that can hold open photons, and `is_held`
     # the modes whose subtracted photons are still open. `fixed` counts the latter with their
@@ -261,7 +285,7 @@ def _fano(totals: Totals) -> float:
     """Return the total's variance over its mean, or 1 if that is more.
 
     Tilting each photon by t changes the mean at the rate d ln⟨n⟩/d ln t = variance/mean. That is
-    taken as a difference, with a step of 10⁻⁶.
+    taken as a difference, with a step of 10⁻⁶. `totals.mean(t)` is the mean total under that tilt.
     """
     return max(1.0, 1e6 * (1 - totals.mean(1 - 1e-6) / totals.mean())) if totals.mean() else 1.0
 

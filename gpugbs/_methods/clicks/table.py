@@ -40,13 +40,14 @@ class Tables:
     number of clicks. So no attempt fails, however rare the condition is.
 
     `accepted` has the numbers of clicks that the run's conditions allow, and `log_chance` is the
-    log probability of all of those together.
+    log probability that a shot without conditions has one of those numbers.
     """
 
     def __init__(self, state: State, accepted: range) -> None:
         self.modes, self.groups = state.modes, state.moments.groups
         # The quick tables come first, since they show how rare the condition is. An impossible
-        # pattern gets the logarithm −∞.
+        # pattern gets the logarithm −∞. `click_tables` makes one for each group, by inclusion and
+        # exclusion from the chances that its subsets are dark.
         with np.errstate(divide="ignore"):
             self._fill([np.log(table) for table in vacuum.click_tables(state.moments)], accepted)
         if self.log_chance < math.log(_RARE):
@@ -62,6 +63,7 @@ class Tables:
         # The `others` are the modes outside this group, which can add at most one click each.
         clicks, others = patterns.sum(axis=1), self.modes - len(group)
         useful = (clicks < accepted.stop) & (clicks + others >= accepted.start)
+        # `reduced` gives the state of the group's modes alone.
         table[useful] = log_click_probabilities(state.reduced(group), patterns[useful])
         return table
 
@@ -96,6 +98,9 @@ class Tables:
 
         Row i is attempt `attempts[i]` at the shot `shots[i]`, which with `key` selects its random
         numbers: two for each group. The result is shots × modes.
+
+        An attempt is one try at a shot, and COUNTS names one of its independent sequences of random
+        numbers.
         """
         uniforms = random.uniforms(key, shots, attempts, random.COUNTS, 2 * len(self.groups))
         patterns, so_far = np.zeros((len(shots), self.modes), dtype=np.int32), 0 * shots

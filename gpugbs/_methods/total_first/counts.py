@@ -19,6 +19,10 @@ an input and the loops with a weight that bounds that input's chance of an odd c
 (`_favour_odd`). It draws an odd count there with its probability over that bound, or else fails
 (`_draw_odd`). Each outcome then has its true weight once for each of its odd counts, which
 `_try_shot` divides out.
+
+An *attempt* is one try at the whole shot, and takes as many trials as it needs. `next_amplitude` is
+the recurrence aₙ = (c·aₙ₋₁ + √(n − 1)·λ·aₙ₋₂)/√n, and is passed those two roots. numba compiles
+each `kernel` for Python to call, and each `helper` for compiled callers alone.
 """
 
 import math
@@ -365,6 +369,9 @@ def _draw_rows(law: Law, identities: Any, drawn: Drawn, scratch: Array, counter:
     """Claim rows from the shared `counter`, and repeat trials at each until one is accepted.
 
     `identities` holds the key, and each row's shot and attempt, which select its random numbers.
+
+    `claim` returns the next number that no thread has taken. `cancelled` says that the threads have
+    been told to stop, as after Ctrl-C.
     """
     key, shots, attempts = identities
     first = _ROWS_PER_CLAIM * claim(counter)
@@ -399,5 +406,8 @@ def draw(
         scratch = np.empty(modes + len(law.d) + 4 + rank)
         _draw_rows(law, (key, shots, attempts), drawn, scratch, counter)
 
+    # `share` calls `take_rows` on each thread, with its index and a common counter, and waits for
+    # them all. `useful_threads` allows no more threads than there are full claims or work for, but
+    # at least one.
     share(take_rows, useful_threads(threads, len(shots) // _ROWS_PER_CLAIM, work), work)
     return drawn._replace(loops=loops.view(np.complex128))

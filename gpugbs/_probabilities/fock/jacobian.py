@@ -8,6 +8,9 @@ M is [[A, b], [bᵀ, corner]]. Its variables are the kets of all modes and then 
 each half the heralded modes come before the *kept* ones. G[n] is the coefficient of ∏ xᵢ^nᵢ times
 ∏√nᵢ! (see `recurrence.py`), and eᵢ is a step of 1 along axis i. The density matrix is the part of G
 in which each heralded ket and bra has its mode's count as its index.
+
+To *herald* is to measure some modes and demand given counts there. The density matrix is not
+normalised, except by the corner.
 """
 
 import itertools
@@ -38,22 +41,29 @@ def density_rule(counts: Array, cutoffs: tuple[int, ...]) -> Rule:
     shape, rows = cutoffs * 2, 2 * (len(counts) + len(cutoffs)) + 1
     value = partial(_for_each, partial(_value, counts, cutoffs), shape)
     jacobian = partial(_for_each, partial(_jacobian, counts, cutoffs), (*shape, rows, rows))
+    # The first argument is the function's name in messages.
     return Rule("autodiff.density_matrix", value, jacobian, shape)
 
 
 def _for_each(function: Callable[[Array], Array], shape: tuple[int, ...], matrix: Any) -> Array:
     """Apply a function whose result has this shape to each matrix of a stack."""
+    # This flattens the leading axes into one, and makes the entries complex128.
     stack = complex_stack(to_numpy(matrix))
-    # The 48 bytes allow for three complex copies of each number.
+    # The 48 bytes allow for three complex copies of each number. `require_room` raises a
+    # CapacityError if an array of this shape would not fit, and puts the shape in place of the
+    # braces.
     require_room((*matrix.shape[:-2], *shape), 48, "this takes an array of {} numbers, which")
     # The corner is not finite if the caller has divided by a herald's probability of 0.
     if not np.isfinite(stack).all():
+        # `named` spells the argument as the user knows it.
         raise ValueError(f"{named('herald')} is impossible, or the state is not finite")
     return np.array([function(each) for each in stack]).reshape(*matrix.shape[:-2], *shape)
 
 
 def _value(counts: Array, cutoffs: tuple[int, ...], bordered: Array) -> Array:
     """Return the density matrix of the kept modes, for one matrix M."""
+    # `Detection.direct` gives each heralded mode an ideal detector of its own. The last argument is
+    # the logarithm of the common factor.
     return given_counts(bordered, Detection.direct(counts), cutoffs * 2, bordered[-1, -1].real / 2)
 
 
@@ -70,7 +80,9 @@ def _jacobian(counts: Array, cutoffs: tuple[int, ...], bordered: Array) -> Array
     ends, variables = (*(counts + 1).tolist(), *cutoffs) * 2, len(bordered) - 1
     is_heralded = np.tile(np.arange(variables // 2) < len(counts), 2)
     window = tuple(slice(-3 if each else None, None) for each in is_heralded)
-    # The 2 makes one group of the kets' axes and one of the bras', for the recurrence.
+    # `checked_part` computes G, checks its digits, and returns G[window] times the common factor,
+    # whose logarithm is its last argument. The 2 makes one group of the kets' axes and one of the
+    # bras', for the recurrence.
     table = checked_part(bordered, ends, window, 2, bordered[-1, -1].real / 2)
     jacobian = np.empty((*cutoffs, *cutoffs, *bordered.shape), dtype=complex)
     for i, j in itertools.combinations_with_replacement(range(variables + 1), 2):

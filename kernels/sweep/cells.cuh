@@ -15,8 +15,8 @@
 // a column for each vertex w. A `Quad` is four complex numbers, which move in "chunks" of 16 bytes
 // (common/quads.cuh). `moved` adds a number of bytes to a pointer.
 //
-// Source 0 is the one vertex that has no pair. A loop hafnian also has source 1, whose edges are
-// the loops. The cofactor of a source is read from a table of hafnians.
+// A sweep has one or two sources. Each is either a vertex outside the pairs, or one whose edges are
+// the loops of a loop hafnian. The cofactor of a source is read from a table of hafnians.
 //
 // `cplx` is the complex type of the job's precision, and `add_product(sum, a, b)` adds a·b to sum.
 // A `Chunk` holds PER_CHUNK such numbers, so a quad takes QUAD_CHUNKS chunks. `load` and `store`

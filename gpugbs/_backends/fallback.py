@@ -21,7 +21,8 @@ def report(error: DeviceError) -> None:
 class Fallback:
     """A back end that is the GPU until that fails, and the CPU from then on.
 
-    `Backend` in `tasks/task.py` describes its methods.
+    A *back end* runs heavy computations, its *tasks*, on one kind of device. `Backend` in
+    `tasks/task.py` describes its methods.
     """
 
     def __init__(self, open_gpu: Callable[[], Backend], cpu: Backend) -> None:
@@ -43,16 +44,24 @@ class Fallback:
 
     @property
     def name(self) -> str:
+        """The name of the device that is in use, such as "cpu"."""
         return self._current.name
 
     def memory(self) -> int:
+        """Return the bytes that a job may use on the current device."""
         return self._try(lambda backend: backend.memory())
 
     def footprint(self, task: Task) -> int:
+        """Return the most bytes that one shot of this task needs on the current device."""
         return self._current.footprint(task)
 
     def execute(self, task: Task, shared: Shared, rows: Rows, limit: int | None = None) -> None:
-        """Do the task for every row. If the GPU fails, the CPU starts again from the same input."""
+        """Do the task for every row. If the GPU fails, the CPU starts again from the same input.
+
+        `shared` is input that is only read, such as a state's matrices. `rows` has each shot's own
+        input and receives its results, and `limit` bounds the bytes that may be used. `rows.backup`
+        saves any input that a back end overwrites, and returns a function that puts it back.
+        """
         restore = rows.backup()  # the GPU may fail after it has changed some of them
 
         def attempt(backend: Backend) -> None:

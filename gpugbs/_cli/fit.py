@@ -18,8 +18,11 @@ from gpugbs._measurement.detectors import DETECTOR
 def main(flags: Namespace) -> int:
     """Fit the state to the data and print the result. Save it for --out, and draw it for --plot.
 
-    The paths are checked first, since a fit can take long. `inputs.py` reads all that the flags
-    name.
+    The paths are checked first, since a fit can take long. `check_out` refuses an --out that cannot
+    or must not be written, and `check_path` a --plot that names no image or lies in no folder.
+    `InputFiles` reads all that the flags name. Its `whole_state` is the public `GaussianState`,
+    which knows what it was made from, and `state_of` unwraps that to the internal state. Its `data`
+    are the shots, or else their published statistics.
     """
     check_out(flags)
     if flags.plot is not None:
@@ -35,15 +38,18 @@ def main(flags: Namespace) -> int:
             "changes their means and covariances; a fit needs all shots"
         )
     # The detector comes from the flags, from a saved state, or from the JSON record beside the
-    # samples.
+    # samples. `judged_options` looks the listed options up in those places, and `readout` is the
+    # detector with its derived properties.
     readout = files.judged_options([DETECTOR], state_of(state)).measurement.detector
     vary = DEFAULT if flags.vary is None else [name.replace("-", "_") for name in flags.vary]
+    # The progress is shown on stderr if that is a terminal, and `say` writes there too.
     found = run_fit(
         state, files.data(state_of(state), readout), vary, readout, progress=is_on_terminal()
     )
     if flags.out is not None:
         save_with_detector(found.state, flags.out, found.detector)
         say(f"wrote the fitted state and its detectors to {flags.out}, which --state reads")
+    # `as_record` gives the fit's figures as a dictionary. Printed as it is, a fit is a table.
     print(to_json(as_record(found)) if flags.json else found)
     if flags.plot is not None:
         found.plot(flags.plot)

@@ -32,6 +32,7 @@ def recognises(start: bytes) -> bool:
 
 def read(file: IO[bytes], request: Request) -> Array:
     """Return the array that the request names, or else the file's only array."""
+    # h5py is optional. `library` imports it, or says how to install it for such a file.
     h5py = library("h5py", "an HDF5 or MATLAB -v7.3 file")
     with h5py.File(file, "r") as root:
         paths: list[str] = []
@@ -42,6 +43,7 @@ def read(file: IO[bytes], request: Request) -> Array:
         for path in paths:
             if (shape := _shape(item := root[path])) is not None:
                 arrays[path.replace("/", ".") if _matlab_class(item) else path] = item, shape
+        # `choose` returns the name of the array that is meant, and refuses if that is unclear.
         item, shape = arrays[request.choose({name: each[1] for name, each in arrays.items()})]
         check_size(shape)
         if "MATLAB_sparse" in item.attrs:
@@ -68,6 +70,7 @@ def _shape(item: Any) -> Shape | None:
     if getattr(item, "shape", None) is None:  # it is a group
         return None
     # Numbers are bools, integers, floats, complex numbers, or records of a real and imaginary part.
+    # COMPLEX_PARTS lists the known pairs of names for those, with the real part first.
     if item.dtype.kind not in "biufc" and item.dtype.names not in COMPLEX_PARTS:
         return None
     if kind := _matlab_class(item):
@@ -109,4 +112,5 @@ def _sparse(group: Any, shape: Shape) -> Array:
         return np.zeros(shape)
     values, rows, column_starts = (_values(group[name]).ravel() for name in ("data", "ir", "jc"))
     indices = rows.astype(np.int64), column_starts.astype(np.int64)
+    # `dense` first checks the size and the indices, since bad ones would write outside the array.
     return dense(csc_array((values, *indices), shape=shape))

@@ -3,14 +3,20 @@
 Each matrix is scaled and its equal rows are collapsed. A back end adds up the terms, and the sum is
 then judged for lost digits.
 
-*Work* is time in complex multiply-adds. `_backends/tasks/digits.py` explains the constants by which
-a sum is judged.
+*Work* is time in complex multiply-adds, and FACTOR_WORK is the empirical work of one column in one
+term. A sum is judged by constants of `_backends/tasks/digits.py`. ACCURACY is the relative error
+that is accepted. ROUNDING is a value's error as a share of its size, and FACTOR_ROUNDING is the
+relative error that each column adds to a term. GLYNN_MARGIN is a safety factor, since equal terms
+round alike and their errors are then not independent.
 
 For an n × n matrix A, the formula is 2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], over the signs
 δᵢ = ±1 of all rows but one, whose sign is fixed. The inner sums are the *column sums*. Among c
 equal rows, which are of one *kind*, only the number of minus signs matters. That number is a
 *digit* with c + 1 values. A permanent's *size* bounds or estimates what it would be without
 cancellation. A *back end* runs the sum on the CPU or a GPU.
+
+The decorators compile a function with numba. Python can call a `kernel`, and only compiled code can
+call a `helper`. Neither can allocate an array, so the caller supplies scratch memory.
 """
 
 import math
@@ -88,6 +94,8 @@ class Glynn:
         is judged by the size that the permanent would have without cancellation.
         """
         stack, n = self._stack, self._stack.rows.shape[1]
+        # `Permanents()` is the task of adding up the terms. For the device "auto", the work decides
+        # between the CPU and a GPU. `modelled_seconds` turns work into time on typical hardware.
         backend = select_backend(device, "double", work=self.work, tasks=[Permanents()])
         each = self.work / len(stack)
         if each > _SURELY_SHORT and (seconds := backend.modelled_seconds(each)) > DAY:
@@ -95,6 +103,8 @@ class Glynn:
                 f"a permanent of size {n} would take about {format_seconds(seconds)} on "
                 f"{backend.name}, and the limit is a day"
             )
+        # This fills in `stack.sums` and `stack.squares`. The empty `Shared()` says that the
+        # matrices have no input in common.
         backend.execute(Permanents(), Shared(), stack)
         # The sums are 2ⁿ⁻¹ times the permanents, and so are the errors of their column sums.
         allowed, unit = ACCURACY * np.abs(stack.sums), ROUNDING * 2.0 ** (n - 1)
@@ -107,6 +117,7 @@ class Glynn:
             rows = np.flatnonzero(~is_sound & (errors <= allowed))
             copies = stack.copies[rows]
             copies[:, 0] = 1  # the row with the fixed sign, which the stack lists with no copies
+            # This estimates each size from the matrix's distinct rows and their copies.
             sizes = np.exp(log_permanent_sizes(stack.rows[rows], copies)) if len(rows) else 0
             is_sound[rows] = unit * sizes <= allowed[rows]
         return Sums(stack.sums, self._exponents - (n - 1), is_sound)
@@ -124,10 +135,14 @@ class Glynn:
 class Bipartite(Rounded):
     """The hafnian of [[0, A], [Aᵀ, 0]], in any order of the rows, is the permanent of A.
 
-    `Rounded` in `checked.py` states the methods' contracts.
+    The base class `Rounded` (`checked.py`) checks a hafnian for lost digits. Its `value` accepts
+    the result of `compute` if `is_plainly_accurate`, or else if it comes out the same when it is
+    computed again from slightly shaken entries. A `Scaled` is a number as mantissa·2^exponent, and
+    a *matching* pairs all vertices along edges that are not zero.
 
-    The graph is a `Repeated`, whose `sides` list the rows and the columns of A, or are None if it
-    is not bipartite. A graph that is passed to a method has the same zeros, and so the same sides.
+    The graph is a `Repeated`, which has `edges` between distinct vertices that may each come in
+    several copies. Its `sides` list the rows and the columns of A, or are None if it is not
+    bipartite. A graph that is passed to a method has the same zeros, and so the same sides.
     """
 
     def __init__(self, graph: Repeated, device: str) -> None:
@@ -150,7 +165,11 @@ class Bipartite(Rounded):
 
     @property
     def work(self) -> float:
-        """The work of Glynn's formula. It is 0 for unequal sides, which have no matching."""
+        """The work of Glynn's formula. It is 0 for unequal sides, which have no matching.
+
+        It is infinite if the formula does not apply, or if A has more than MAX_PERMANENT rows,
+        whose terms could not be numbered in 64 bits.
+        """
         if (sides := self.graph.sides) is None:
             return math.inf
         if len(sides[0]) != len(sides[1]):
@@ -158,15 +177,18 @@ class Bipartite(Rounded):
         return self._glynn.work if len(sides[0]) <= MAX_PERMANENT else math.inf
 
     def compute(self, graph: Repeated) -> Scaled:
+        """Return the unchecked hafnian. That of the object's own graph is computed only once."""
         is_own = graph is self.graph
         sums = self._sums if is_own else Glynn(self._block(graph)[None]).sums(self._device)
         return Scaled(complex(sums.mantissas[0]), int(sums.exponents[0]))
 
     def is_plainly_accurate(self) -> bool:
+        """Tell whether the estimated error vouches for the hafnian of the object's own graph."""
         return bool(self._sums.is_sound[0])
 
     def has_no_matching(self) -> bool:
         """Tell whether the sides are unequal, or the zeros of A leave its permanent no term."""
+        # `triangular_blocks` gives None if every term of the permanent has a zero factor.
         return not self.work or triangular_blocks(self._block(self.graph)) is None
 
     def value(self) -> Scaled | None:
@@ -203,6 +225,7 @@ def _round(
         error += ROUNDING * 2.0 ** (n - 1) * sizes[at]
         is_known[at] &= math.ldexp(error, exponents[at]) < 0.5
         if is_known[at]:
+            # `shifted` gives mantissa·2^exponent.
             value, exponents[at] = shifted(mantissas[at], exponents[at]), 0
             # Adding 0.0 turns −0 into 0.
             mantissas[at] = complex(np.rint(value.real) + 0.0, np.rint(value.imag) + 0.0)
@@ -261,6 +284,7 @@ def _scale(matrix: Array, reals: Array) -> int:
     for i in range(n):
         for own in (down, across):
             # This is log₂ of the factor's root, rounded to the nearest whole number.
+            # `frexp` gives ⌊log₂ x⌋ + 1, and the factor 1/√2 turns that into rounding.
             power = math.frexp(math.sqrt(own[i]) * 0.5**0.5)[1]
             own[i], exponent = math.ldexp(1.0, power), exponent - power
     for i in range(n):
@@ -318,6 +342,7 @@ def _prepare(
     for at in range(len(matrices)):
         shift = _shift_rows(matrices[at], both[1]) + _shift_rows(both[1], both[0])
         exponents[at] = shift + _scale(both[0], reals)
+        # `permanent_size` is a quick upper bound on the permanent of the entries' moduli.
         sizes[at], whole[at] = permanent_size(both[0]), is_whole(matrices[at])
         for i in range(n):
             for j in range(n):

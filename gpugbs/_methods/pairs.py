@@ -39,6 +39,10 @@ def pair_growth(photons: int, modes: int) -> Program:
     A `Step` names an operation, a photon's position, h and a hint on what to store. The *table*
     holds the hafnian of every subset of the closed pairs. ADD is step 1 of the list above, SWEEP
     and DRAW are step 2, and CLOSE is step 3.
+
+    START collects the edges between the photons placed so far, and TABULATE makes the table. For
+    SWEEP, the hint KEEP stores the sweep's intermediate values and FRESH does not. For CLOSE, REUSE
+    reads the stored ones. `sampling` wraps the steps in a `Program`.
     """
     pairs = photons // 2
     steps = [Step(ops.START, 0, 0)]
@@ -84,4 +88,6 @@ class Pairs(IdealMethod):
         without hafnians, unless `strategy` names one.
         """
         inner = self.inputs.inner
+        # This makes Cheapest(mixture, index, PairsGroup, strategy) for each group, and caches them
+        # with `inner`. A `mixture` is a state as a random mixture of pure ones, here of just one.
         return coupled_groups(inner, inner.mixture, Cheapest, PairsGroup, self.strategy)

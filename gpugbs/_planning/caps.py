@@ -14,6 +14,12 @@ is the range of clicks that the conditions allow, and `acceptance` is its chance
 shot's total, which can exceed every size, so `total_for(size, p)` gives the largest cap under which
 an attempt passes `size` with at most the chance p. `Foreseeable` sizes are drawn before the shot.
 
+`sizes.can_cap` says whether a cap limits the sizes at all. A stage's `price` is the work of one
+attempt of a given size, its `task` is what the device runs for that, and its `limit` is its largest
+size. A `backend` is the CPU or GPU. Its `modelled_seconds` turns work into time on typical
+hardware, and its `seconds` does so at the measured speed. `setting` spells an option with its value
+as the user would type it, such as max_photons=20 or --max-photons 20.
+
 The thresholds here are chosen. They decide only what is suggested, and never change a shot.
 """
 
@@ -69,6 +75,7 @@ def work_by_size(sizes: Sizes, backend: Bounded, cost: Cost, room: int) -> BySiz
     The arrays of the result are indexed by the size. Their work is summed over the stages, and
     their numbers of shots are averaged over them.
     """
+    # For each stage, this has the number of the run's shots that are expected to have each size.
     expected = expected_counts(sizes, cost)
     work, splitting = np.zeros(len(expected[0])), 0.0
     work[0] = len(cost.shots) * sizes.base_work
@@ -100,6 +107,7 @@ def for_long_run(
     kept = work.cumsum()
     if not isinstance(sizes, Foreseeable):  # a larger shot is given up only when it passes the cap
         # So each shot beyond s still takes the mean work of a shot of the size s.
+        # The divisor is at least 1, since a size may have no shots.
         kept += (shots.sum() - shots.cumsum()) * work / np.maximum(shots, 1)
     # A cap on the clicks acts on their total, so the shots that it leaves out are counted by that.
     if sizes.totals is not None:
@@ -111,6 +119,7 @@ def for_long_run(
     # than half.
     quick = np.flatnonzero(shares <= max(LONG_SECONDS / 2 / seconds, 0.1))
     few = np.flatnonzero(beyond <= min(max(_FEW_SHARE * shots.sum(), _FEW_SHOTS), shots.sum() / 2))
+    # `few` is not empty, since no shot lies beyond the last entry.
     size = int(max(quick.max(initial=0), few[0]))
     if size >= len(shares) or shares[size] > 0.5:
         return None
@@ -137,7 +146,8 @@ def for_refusal(method: Method, backend: Bounded, shots: int, fits: int) -> str:
     if not sizes.can_cap or most < (least or 1):
         return ""
     if is_fixed:
-        # So rare a number of clicks would be refused in its turn.
+        # So rare a number of clicks would be refused in its turn, since RAREST_CONDITION is the
+        # chance below which a run gives up on meeting a condition.
         if sizes.totals is not None and sizes.totals[most] < RAREST_CONDITION:
             return ""
         time = format_seconds(_capped_seconds(method, backend, shots, most))

@@ -8,7 +8,9 @@ This module builds those matrices, and has a back end compute the hafnians of ma
 
 The matrices B and A are the graph's *edges*, and γ its *loops* (see `_states/bargmann.py`). A
 *position list* names the mode of each photon, so the counts (2, 0, 1) become (0, 0, 2).
-`__init__.py` defines weight, gauge and work.
+A pattern's *weight* is p(s)/p(0), and *work* is modelled time in complex multiply-adds. A *gauge*
+is a factor near 1, such as GAUGE, that cancels exactly but changes every rounding. A value that
+stays the same in another gauge has thus kept its digits.
 
 Here p(0) is the probability of the vacuum, m the number of modes, and n the pattern's total. B
 pairs photons, C makes the state mixed, and A = [[B, C], [C̄, B̄]] has a row for each mode's ket and
@@ -17,6 +19,12 @@ the diagonal. A vertex's *kind* is its row in B or A.
 
 A *program* is the list of steps of a sweep of one size (`_backends/tasks/program.py`). A *back end*
 runs it on the CPU or a GPU, and is `Bounded` by the memory that it may use.
+
+A `Graph` holds the edges between the kinds. `Batch.placed(vertices, loops)` holds a row of kinds
+for each hafnian, and a back end writes the results into its `amplitudes`. Each vertex has a *scale*
+that multiplies its edges and its loop, and `batch.log_sizes()` is log|hafnian| with the `scales`
+divided out. MAX_SIZE is the largest total that is swept, since more could leave the floating-point
+range. ACCURACY is the accepted relative error.
 """
 
 import math
@@ -78,6 +86,7 @@ class Alike(NamedTuple):
         what = (
             f"a pattern of {self.total} photons is a hafnian of size {2 * self.task.pairs}, which"
         )
+        # This refuses a sweep that is too large even if split, and names the job by `what`.
         check_fits(backend, self.task, what)
         return self.task
 
@@ -101,10 +110,12 @@ class Amplitudes:
         if not self.pure:
             edges = np.block([[edges, form.mixing], [form.mixing.conj(), edges.conj()]])
             loops = np.append(loops, loops.conj())
-        # The last kind of vertex pads an odd number: it has no edges, and a loop of 1.
-        # Both arrays get a first axis of length 1, which says that all patterns share them.
+        # The last kind of vertex pads an odd number: it has no edges, and a loop of 1. `padded`
+        # appends its row and column of zeros. Both arrays get a first axis of length 1, which says
+        # that all patterns share them.
         self.graph = Graph(padded(edges[None]))
         self.loops = np.append(loops, 1)[None] if loops.any() else None
+        # This is the machinery of `gpugbs.hafnian`, with or without loops, bound to the CPU.
         self._hafnian = Hafnian(self.loops is not None, Machine("cpu", memory))
 
     def log_single_weight(self, counts: Array) -> float:
@@ -130,6 +141,9 @@ class Amplitudes:
 
         Each occupied mode is listed once, with its count as the number of its copies. In a mixed
         state it is listed again as a bra, for which `np.resize` repeats the counts.
+
+        A `Repeated` is such a graph with copies, and the `Pattern` adds the counts and the bound on
+        memory, for the algorithms of `crowded.py`.
         """
         modes, counts = modes[counts > 0], counts[counts > 0].astype(np.int64)
         vertices = modes if self.pure else np.append(modes, modes + self.modes)
@@ -182,12 +196,14 @@ class Amplitudes:
         if _needs_second_sweep(task, logs):
             again = self._evaluate(backend, task, positions, GAUGE)
         is_unseen = np.maximum(logs, again) < np.nanmax(logs, initial=-np.inf) + _LOG_UNSEEN
+        # `gaps` is the relative difference of the two weights, and is NaN if either is.
         return np.where((gaps(logs, again) <= ACCURACY) | is_unseen, logs, np.nan)
 
     def task(self, total: int, occupied: int) -> program.Program:
         """Return the sweep's program for any pattern of `total` photons in `occupied` modes."""
         # The copies of one vertex are of one kind. The vertex that pads an odd total is one more.
         kinds = occupied + total % 2 if self.pure else 2 * occupied
+        # The arguments are the pairs of vertices, whether there are loops, and the most kinds.
         return program.hafnian(self._pairs(total), self.loops is not None, kinds)
 
     def _pairs(self, total: int) -> int:
@@ -212,6 +228,7 @@ class Amplitudes:
             for modes in np.unique(occupied).tolist():
                 yield rows[occupied == modes], self.task(total, modes)
         else:
+            # `photon_positions` turns counts into position lists.
             vertices = self._vertices(photon_positions(counts[rows], total))
             # Patterns share a program if they have the same sorted counts. The sweep keeps its last
             # pair of vertices aside, so the copies of those two vertices are part of the key too.
@@ -222,6 +239,7 @@ class Amplitudes:
             keys = np.hstack([np.sort(counts[rows])[:, -total:], last, is_double])
             _, firsts, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
             for index, first in enumerate(firsts):
+                # This makes the program that counts the equal pairs among these vertices.
                 task = task_for(vertices[first].tolist(), self.loops is not None)
                 yield rows[inverse.ravel() == index], task
 
@@ -245,6 +263,7 @@ class Amplitudes:
             is_suspect[rows] = suspects(self.graph.edges[0], loops, vertices, log_sizes)
         if _needs_second_sweep(task, logs):
             in_gauge = partial(self._evaluate, backend, task, positions)
+            # `is_steady` calls in_gauge(GAUGE), and tells which weights agree to within ACCURACY.
             is_suspect |= ~is_steady(logs, in_gauge, ACCURACY)
         if len(zeros := np.flatnonzero(logs == -np.inf)):
             # A zero is exact if the hafnian has no terms, so count them.

@@ -15,6 +15,11 @@ nᵢ is the count at detector i, and P[i, a] is the chance that a photon of the 
 reaches it. Several such modes, such as colours, may share the detectors. The coefficient of ∏ zᵢ^sᵢ
 in F is the probability of the counts s. A mode that reaches only empty detectors has Z = 0 and
 drops out, which keeps the matrices small.
+
+The excess X is (covariance − I)/2 and the centre d is half the mean, for the quadratures with
+ħ = 2. A state's *Bargmann form* holds the matrices whose hafnians give its probabilities: B pairs
+photons, C makes the state mixed, and the vector of *loops* displaces it. `form.quadratures()`
+rewrites those three in the quadratures, as the two terms of A and as b.
 """
 
 from typing import NamedTuple
@@ -30,7 +35,8 @@ from gpugbs._states.state import State
 class Block(NamedTuple):
     """A stack of equally large, independent parts of A, with b as a last row and column.
 
-    A is held as two terms, since their rounded sum would lose the smaller one.
+    A is held as two terms, since their rounded sum would lose the smaller one. In dim or nearly
+    lossless light, C is smaller than B by many orders of magnitude.
 
     `size` is the number of quadratures in a part, in the order x₁, p₁, x₂, p₂, ….
     """
@@ -47,6 +53,7 @@ class Block(NamedTuple):
         detectors × parts × modes, and is repeated for each mode's two quadratures.
         """
         # `own` has each part's indices in A. A part may be empty, which `quadratures` cannot shape.
+        # That function turns each mode into the indices of its x and its p, side by side.
         own, size = quadratures(modes, form.modes) if modes.size else modes, 2 * modes.shape[1]
         (pairing, mixing, b), square = form.quadratures(), (own[:, :, None], own[:, None])
         terms = np.zeros((2, len(modes), size + 1, size + 1))
@@ -80,6 +87,7 @@ class NearVacuum(NamedTuple):
         def block(modes: Array) -> Block:
             """Return the block of these parts × modes, from a form that has only those modes."""
             places = np.arange(modes.size).reshape(modes.shape)
+            # `state.expansion.at` makes that form, in which the modes have the indices `places`.
             return Block.of(state.expansion.at(modes.ravel()), places, chances[:, modes])
 
         # A detector's residents are the internal modes that reach it alone, padded with −1.
@@ -123,7 +131,9 @@ class NearVacuum(NamedTuple):
 def stages_of(chances: Array) -> Array:
     """Return the one detector that each column of P reaches, or len(P) if it reaches several.
 
-    That is the *stage* at which a sum over the detectors' points knows this quadrature's z.
+    That number is the column's *stage*. `differences.py` adds up values of F, and chooses zᵢ for
+    one detector after another. It can integrate a quadrature out once all the detectors that it
+    reaches have their z, so those that reach several wait for a last stage.
     """
     reached = chances > 0
     # In a column with one entry, the product picks that entry's row. A column with none gets 0.

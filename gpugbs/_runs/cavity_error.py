@@ -12,6 +12,9 @@ from gpugbs._runs.run import Run
 _USUAL_SHOTS = 10**5  # `device="auto"` is decided as for a run of this length, a chosen typical one
 
 
+# `measurement_options` lists the keywords for the detectors and the conditions. `takes` adds them
+# to the signature, and puts their help in place of "{options}". The other decorators turn a bare
+# MemoryError into a CapacityError, and suit BLAS's number of threads to the state's size.
 @takes(measurement_options())
 @explains_memory_errors
 @blas_threads_by_state
@@ -50,10 +53,14 @@ def cavity_error(
         >>> gpugbs.cavity_error(state, max_photons=4)  # these shots fit into the focus
         (0.0, 0.0)
     """
+    # `inner` is the internal state behind the public one. `given` has every keyword's checked value
+    # or its default.
     inner, given = state_of(state), with_defaults(measurement_options(), options)
     given |= {"method": "cavity", "focus": focus, "block": block, "device": device}
+    # `Options` needs a precision, but the trial shots behind the estimate choose their own.
     checked = Options(**given, precision="single")
     # A state may leave its overall squeezing unstated. That drops out only if the total is fixed.
+    # Otherwise `require_strength` refuses such a state, with a message that ends in these words.
     if not checked.photons:
         inner.require_strength("the error depends on")
     # The run is only planned (`dry`), and none of its shots is drawn. With a block, its length

@@ -4,7 +4,13 @@ F(z) = ⟨∏ zᵢ^nᵢ⟩ = exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W
 above the vacuum's, and the centre d is half its mean, both in the order x₁ … x_m, p₁ … p_m. The
 diagonal W holds each mode's *loss* 1 − z. A mode with the loss 0 drops out.
 
-The decorators `kernel`, `helper` and `pasted` compile a function with numba.
+The decorators `kernel`, `helper` and `pasted` compile a function with numba. Python can call only a
+`kernel`, and a `pasted` function is inlined into its one caller. None can allocate an array.
+
+nᵢ is the photon count at detector i. A *functional* writes the mean of a function of nᵢ as
+Σ_p weights[i, p]·F(zᵢ = 1 − losses[p]), over a few *points* p. A click, for example, has the mean
+F(1) − F(0). The mean of a product over a set of detectors then has a term for each choice of one
+point in every detector. That mean is real, so only the terms' real parts are added up.
 """
 
 from typing import Any
@@ -135,5 +141,8 @@ def add_up(light: Any, layout: Any, functional: Any, sets: Array, out: Array, wo
         _sum_rows(light, layout, functional, (sets, out), scratch, counter)
 
     if len(out):
+        # `share` calls take_rows(thread, counter) on each thread, with one counter for all, and
+        # waits for them. `useful_threads` lowers the number of cores until each has a claim of rows
+        # and enough work to pay for starting it.
         share(take_rows, useful_threads(default_threads(), len(out) // _ROWS_PER_CLAIM, work), work)
     return out

@@ -1,6 +1,9 @@
 // Small kernels that make the arrays that the other kernels read.
 //
-// common.cuh explains `first_block`, and the types `cdouble`, `cplx` and `mask`.
+// These names come from common.cuh. A large grid takes several launches, and `first_block` is the
+// first block of this one, so `thread_index(first_block)` numbers the thread in the whole grid.
+// `cdouble` is a complex number in double precision, `cplx` is one in the job's precision, and
+// `narrow` converts the first to the second. `mask` is an unsigned 64-bit integer.
 #include "common/common.cuh"
 
 // Read one number of `itemsize` bytes. `kind` is numpy's letter for its type: b for a boolean, i
@@ -32,6 +35,10 @@ extern "C" __global__ void gather_matrices(
 // Copy the edges to the output modes into contiguous rows in the job's precision, as draws read
 // them. The source has an entry at row·row_step + mode·mode_step, so the copy can transpose it. A
 // thread takes one of the `count` entries.
+//
+// The edges are the entries of the matrix whose hafnians are taken, with a row for each distinct
+// vertex. A draw picks the output mode of a photon, and reads a vertex's edges to all `modes` of
+// them.
 extern "C" __global__ void lay_out_outputs(
     long long first_block, long long count, const cdouble* edges, int modes, long long row_step,
     long long mode_step, cplx* output_edges) {
@@ -46,6 +53,11 @@ extern "C" __global__ void lay_out_outputs(
 // The generator is Philox4x64-10, which turns a key and a counter into four numbers. A thread makes
 // one such block of four, and each shot needs `blocks` of them. `identities` is shots × 2, with
 // each shot's number and attempt.
+//
+// An attempt is one try at a shot, which a condition may reject. The two halves of the key come
+// from the seed, and `purpose` gives each step of a shot a sequence of its own. A thread's `item`
+// is one of the `count` = shots·blocks blocks. The host declares the constants in capitals ahead of
+// this text, with the values from `_core/random.py`.
 extern "C" __global__ void fill_uniforms(
     long long first_block, long long count, const long long* identities, mask low_key,
     mask high_key, long long purpose, int skipped, int n, int blocks, double* uniforms) {

@@ -4,6 +4,12 @@ A *reading* is the number that a detector reports in one shot, and a shot's *tot
 its readings. The *moments* are the mean readings of all detectors, followed by the covariances of
 some pairs. A *set-up* is a group of sources behind an interferometer. The data are either `Shots`,
 which holds the readings, or `Statistics`, which holds published averages of them.
+
+`state_of` unwraps a public `GaussianState` to its internal `State`, and a `Readout` is a `Detector`
+with its derived properties, such as whether it `only_clicks`. In messages, `named` and `setting`
+spell an argument, without and with a value, as the user would type it in Python or on the command
+line. `notify` issues a warning, and `explains_memory_errors` turns a bare MemoryError into a
+CapacityError.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -85,19 +91,23 @@ def fit(
         >>> found.values["squeezing"].round(1)
         array([0.5, 0.6, 0.7])
     """
+    # `DETECTOR.checked` turns the argument into a `Detector`, and `modes` counts the detectors.
     readout, modes = Readout(DETECTOR.checked(detector)), state_of(state).detectors
     progress = checks.flag("progress", progress)
     sources_of(state)  # refuses a state without sources, before the data are read
     if isinstance(data, Statistics):
+        # This refuses averages that so many detectors of this kind could not have given.
         require_readable(data, readout, modes)
         return run_fit(state, data, vary, readout, progress)
+    # `Shots` passes each chunk of the data to this check, which refuses impossible readings.
     shots = Shots(data, partial(readout.checked, "data", modes=modes))
     return run_fit(state, shots, vary, readout, progress)
 
 
 def sources_of(state: GaussianState) -> tuple[Setup, ...]:
     """Return the set-ups that a state was made from, or refuse a state that has none."""
-    # This refuses a state that was made without saying how bright it is.
+    # This refuses a state that was made without saying how bright it is. The given words end the
+    # error's message.
     state_of(state).require_strength("a fit needs")
     if not (setups := setups_of(state)):
         raise ValueError(
@@ -120,6 +130,10 @@ def run_fit(
     If the state has more pairs of detectors than `most_pairs`, only the most correlated are fitted.
     None lets `informative_pairs` choose the number. A `vector` holds the varied parameters, as
     `Parameters` lays them out.
+
+    A `Model` predicts the moments, and `Measured` holds those of the data. `Search.run` moves
+    `search.vector` from `parameters.given` to the best fit, and leaves the model's moments there in
+    `search.linearised`. `undecided` lists in words what the data cannot determine.
     """
     shots, means = _checked_data(data)
     setups, dark = sources_of(state), readout.dark_counts(state.modes)
@@ -134,7 +148,11 @@ def run_fit(
         return replace(readout.detector, dark_counts=parameters.dark_counts(vector))
 
     def reading_at(vector: Array) -> Reading:
-        """Return the weights by which `Model` finds the moments of light as bright as this."""
+        """Return the weights by which `Model` finds the moments of light as bright as this.
+
+        A reading's mean is a weighted sum of a few values of the generating function of the photon
+        count. A detector's upper limit is ignored if it is met too rarely for `shots` to show.
+        """
         light = State.combined([each.state() for each in parameters.setups_at(vector)])
         return Reading.of(light, Readout(detector_at(vector)), shots)
 
@@ -213,6 +231,7 @@ def _notice_mistakes(
         covariance[tuple(pairs.T)] = covariance[tuple(pairs.T[::-1])] = moments[modes:]
         if len(pairs) < modes * (modes - 1) // 2:  # the model's matrix is then incomplete
             data = Statistics(data.shots, means=data.means)
+        # This refuses statistics that match the model only with the modes or pairs reordered.
         require_same_order(data, means, covariance)
     elif data.largest == 1 and not readout.only_clicks:
         # This is the number of pairs of photons that the model expects to share a detector, Σ
@@ -233,9 +252,12 @@ def _changes(search: Search) -> dict[str, Change]:
     also compared with the others of its kind, in the logarithms if the kind moves by factors
     (`FACTORS`). `summaries.Change` describes the fields of the result.
 
-    Each parameter has a row in `response`. From a linear combination of such rows, `search.errors`
-    gives the standard error of the same combination of parameters. `kind.span` is the kind's slice
-    of the vector, and `kind.filled` puts in the sources or detectors that were not varied.
+    `response` is the inverse of the matrix of the normal equations, with the prior, and has a row
+    for each parameter. From a linear combination of such rows, `search.errors` gives the standard
+    error of the same combination of parameters. `kind.given` has a value for every source or
+    detector, or just one for all. `kind.places` says which of those were varied, and `kind.span` is
+    their slice of the vector. `kind.filled` puts the others back in, with their given values or
+    with `rest`.
     """
     response, changes = search.response(), {}
     for name, kind in search.parameters.kinds.items():
@@ -253,6 +275,7 @@ def _changes(search: Search) -> dict[str, Change]:
         own_errors = search.errors(relative - relative[is_known].mean(axis=0))
         # The median move stands for the common one, as a few outliers do not shift it. A parameter
         # that is alone in its kind has no own error, and gets 0.
+        # `apart` is thus how many of its own errors a parameter has moved away from its kind.
         apart = (moves - np.median(moves)) / np.where(own_errors, own_errors, np.inf)
         changes[name] = Change(
             given=kind.given,

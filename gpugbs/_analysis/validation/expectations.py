@@ -6,6 +6,11 @@ sᵢ is the count of mode i, and a shot's total is the sum of its counts.
 the total if that is fixed, and `measurement.most_photons` is the largest total that is allowed.
 Either is None if there is no such condition. `state.totals` is the distribution of the total
 without conditions (`_states/totals.py`).
+
+A *reading* is what a detector reports, and `detector.counts_photons` says that it is the plain
+count, with no upper limit and no dark counts. `measurement.without(TotalPhotons).conditions` are
+the conditions other than that on the total photons. `state.ideal` is None unless the state is
+ideal, as `_ideal_moments` defines it.
 """
 
 import numpy as np
@@ -31,6 +36,7 @@ def total_distribution(state: State, options: Options, top: int) -> Array:
     most = effective_limit(state, options)
     if options.photons is not None:
         return (np.arange(top + 1) == min(options.photons, top)).astype(float)
+    # These are log P(0), log P(1), … without conditions, up to the total in the last argument.
     logs = log_total_counts(state, options.measurement.detector, max(top, most or 0))
     if most is not None:
         logs[most + 1 :] = -np.inf
@@ -75,8 +81,9 @@ def exact_moments(state: State, options: Options) -> tuple[Array, Array] | None:
         means, products = _ideal_moments(state, total_distribution(state, options, most))
     else:
         means, products = _conditional_moments(state, most, exactly=options.photons is not None)
-    # Such a state has internal modes, whose photons are sent on to the detectors at random
-    # (`_states/routing.py`). The moments so far are those of the internal modes.
+    # A state with a `routing` has internal modes, such as colours, whose photons are sent on to the
+    # detectors at random (`_states/routing.py`). The moments so far are those of the internal
+    # modes, and `routing.moments` turns them into the detectors'.
     if state.routing is not None:
         means, products = state.routing.moments(means, products)
     return means.clip(0), products.clip(0)  # a mode with no light has rounding noise
@@ -110,6 +117,10 @@ def _conditional_moments(state: State, most: int, exactly: bool) -> tuple[Array,
 
     Here f is sᵢ or sᵢsⱼ, and the generating function is G(z) = ⟨zⁿ⟩. The weights are normalised at
     the end, which divides by the chance of the condition.
+
+    A real z is called a *tilt*. `totals.tilt_for(n)` is the tilt that brings the mean total to n,
+    `totals.log_generating(z)` is log G(z), and `principal_axes.tilted(z)` gives the tilted state's
+    X and d, which the loop below defines.
     """
     # A circle of p points cannot tell the total n from n + p. Its radius starts from the tilt at
     # which the mean total is `most`, so that the wanted totals are the likely ones and the sum does

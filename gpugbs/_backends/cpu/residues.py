@@ -12,6 +12,10 @@ There are three algorithms: Glynn's formula for permanents, the sweep for dense 
 frontier for sparse ones. `tasks/residues.py` describes them and the order of their entries. In each
 one's kernel, `primes` is one vector, `entries` is matrices × entries × lanes, `found` receives each
 matrix's residues, and `counter` carries the signal to stop.
+
+The decorators compile a function with numba. Python can call only a `kernel`, a `helper` serves
+compiled code, and an `inlined` one is merged into its callers. None can allocate an array, so the
+caller supplies all memory. `cancelled(counter)` tells whether to stop, as after Ctrl-C.
 """
 
 import math
@@ -66,7 +70,11 @@ def execute(
 ) -> None:
     """Fill in the residues. A thread takes one vector of primes for a few matrices at a time.
 
-    This follows `Backend.execute` in `tasks/task.py`.
+    This follows `Backend.execute` in `tasks/task.py`. `rows` holds the matrices of whole numbers,
+    as `_take_residues` describes, and receives the results in `rows.residues`. `moduli` has the
+    primes, each with a square root of −1. With that root in place of i, a complex whole number has
+    a residue too. `limit` bounds the bytes that may be used, or is None, and `task.work` is the
+    modelled time of one matrix and one prime.
     """
     (count, entries, _), wanted = rows.mantissas.shape, len(moduli.primes)
     # The primes are laid out as vectors × lanes, and `np.resize` fills the last vector by repeating
@@ -76,6 +84,8 @@ def execute(
     items = [(at, slice(k, k + step)) for at in range(shape[0]) for k in range(0, count, step)]
     found, work = np.empty((shape[0], count, _LANES)), task.work * count * primes.size
     needed = footprint(cpu, task)
+    # `cpu.room` gives the bytes that may be used, given those that are wanted. `useful_threads`
+    # lowers the threads that fit until each has an item and enough work to pay for starting it.
     fitting = max(1, cpu.room(cpu.threads * needed, limit) // needed)
     threads = useful_threads(min(cpu.threads, fitting), len(items), work)
 
@@ -88,6 +98,7 @@ def execute(
             _take_residues(primes[at], roots[at], *given, powers, residues, counter)
             algorithm(primes[at], residues, found[at, own], counter)
 
+    # This calls take_items(thread, counter) on each thread, and waits for them all.
     share(take_items, threads, work)
     # Turn vectors × matrices × lanes into matrices × primes, and drop the repeated primes.
     rows.residues[:] = found.swapaxes(0, 1).reshape(count, -1)[:, :wanted]
@@ -268,7 +279,11 @@ def _product(factors: Array, moduli: Any) -> Any:
 
 
 def _sweep(task: SweepResidues) -> _Algorithm:
-    """Allocate one thread's memory for the sweep, and return the function that uses it."""
+    """Allocate one thread's memory for the sweep, and return the function that uses it.
+
+    `task.counts` has the number of pairs in each class, and `task.subsets` counts the subsets that
+    get a row of cofactors. `_sweep_classes` explains these words.
+    """
     # The first `size` vectors are the table, and the rest hold the cofactors. `task.numbers` is a
     # float, so one more allows for its rounding. The four rows of integers are each as long as the
     # longest row of cofactors.

@@ -16,6 +16,11 @@ these words in full:
 
 The sizes here follow the rules of `kernels/flights/course.cuh`. The kernel checks the size again,
 and ends a shot that does not fit as TOO_LARGE.
+
+A *cofactor* is the hafnian of a subset together with u and without one vertex. Pairs are equal
+where photons share modes, which is called a *collision*. `sources.constant` reads the integer
+constant of that name from the CUDA source, so that both sides use one value. `table_size(counts)`
+is ∏(c + 1) over the counts c, the number of subsets of those classes.
 """
 
 import math
@@ -35,7 +40,7 @@ LEAST_INNER, MOST_INNER = sources.constant("LEAST_INNER"), sources.constant("MOS
 # table and the slow classes' own cells then take most of the arena.
 MOST_SLOW = 5
 CHUNK = 16  # the bytes that one instruction loads
-LINE = CHUNK * sources.constant("LINE")  # the bytes in a line of the cache
+LINE = CHUNK * sources.constant("LINE")  # the bytes in a line of the cache, from its chunks
 
 
 def levels(counts: Counts) -> tuple[int, Counts]:
@@ -88,9 +93,11 @@ def size(counts: Counts, loops: bool, precision: str, most_slow: int) -> int:
     # These are the five parts, as `begin_table` in course.cuh lays them out:
     #
     #   1. The sweep's result has a chunk for each vertex's cofactor.
-    #   2. The "ways" are ints that count subsets. They have a row for 0 … last + 1 classes, and a
-    #      column for 0 … sum(outer) + 2 pairs.
-    #   3. The weights take a line for the edges between each two classes, that of u included.
+    #   2. The "ways" are ints that count how many subsets of the lowest c classes hold s pairs.
+    #      They have rows for c = 0 … last + 1, and columns for s = 0 … sum(outer) + 2. The classes
+    #      hold sum(outer) + 1 pairs with that of u, and the kernel reads one column further.
+    #   3. The weights take a line for the edges between each two classes, that of u included. The
+    #      inner classes keep MOST_INNER places, however few they are.
     #   4. The table of hafnians has all tiles.
     #   5. The cells are as few as any allowed number of slow classes makes them. A cell has a
     #      tile's numbers for two vertices, and twice that with loops.
@@ -102,6 +109,7 @@ def size(counts: Counts, loops: bool, precision: str, most_slow: int) -> int:
         min(_cells(outer, slow) for slow in range(min(most_slow, last + 1) + 1))
         * (2 * tile << loops),
     ]
+    # Each part begins at the start of a line.
     return sum(LINE * math.ceil(part / LINE) for part in parts)
 
 
@@ -115,6 +123,7 @@ def _cells(outer: Counts, slow: int) -> int:
     """
     fast = len(outer) + 1 - slow
     # If u's pair is fast, each tile counts its own u among its pairs, so layer k has k + 1 of them.
+    # That is the case if `slow` is 0, and the slice then drops the tile with no pairs.
     widths = layer_widths((*outer, 1)[:fast])[slow == 0 :]
     slots = np.minimum(np.arange(len(widths)), min(fast, len(outer)))
     rings = sum(table_size(outer[:each]) for each in range(fast, len(outer)))
@@ -135,6 +144,8 @@ def sizes(program: Program, precision: str) -> Sizes:
 
     Unless the program counts equal pairs, every class is a single pair. Otherwise the program
     (`tasks/program.py`) gives the counts of a typical shot and of the worst one.
+
+    A *program* is the list of steps for one shot, whose hafnians have up to `program.pairs` pairs.
     """
     usual = worst = (1,) * (program.pairs - 1)
     if program.counts_pairs:

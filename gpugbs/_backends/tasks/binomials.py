@@ -6,8 +6,9 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-# BINOMIAL[n, k] is C(n, k) for n < 64, and 0 for k > n. The pitch is the length of a row, which
-# CUDA code needs in order to index the table.
+# BINOMIAL[n, k] is C(n, k) for n < 64 and k ≤ 64, and 0 for k > n. These bounds are chosen, and
+# every entry fits in an int64. The pitch is the length of a row, which CUDA code needs in order to
+# index the table.
 BINOMIAL_PITCH = 65
 BINOMIAL = np.array([[math.comb(n, k) for k in range(BINOMIAL_PITCH)] for n in range(64)], np.int64)
 

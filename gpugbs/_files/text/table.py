@@ -7,6 +7,18 @@ each shot). `NoTable` is a ValueError that no later line of the file could put r
 
 The delimiter and the width are judged by the last eight lines, since titles stand at the top. The
 size of that sample is chosen. In examples, " / " stands for a line break.
+
+These functions of `cells.py` serve throughout:
+
+- `split` cuts a line into cells, and drops any empty ones at its end.
+- `number` gives a cell's complex value, or None. It also reads decimal commas, true and false.
+  `finite_number` gives None for infinities and NaN too.
+- `numeric_share` is the share of numbers among the cells that are not empty.
+- `resembles_number` also accepts a formula or a slip, like 1/2, O.l or 1.5dB.
+- `complaint` words why a cell cannot be read, and what to write instead.
+
+`quoted` shortens a text and puts it in quotes for a message. The *notice* is the one warning that
+is made from `request.notes` once the file has been read.
 """
 
 import re
@@ -179,6 +191,7 @@ class _Table:
         self.request, self.expected, self.comments = request, request.expected, text.comments
         self.delimiter = _find_delimiter(text.lines, self.expected)
         self.width = _find_width(text.lines, self.delimiter)
+        # This is the number of lines, such as titles and a header, above the first row of numbers.
         count = headings.count_headings(text.lines, self.delimiter, self.width)
         self.above, self.lines = text.lines[:count], text.lines[count:]
         self.header: Line | None = None
@@ -209,7 +222,11 @@ class _Table:
             self._check_remark_names()
             self.skipped.append(f"column {self.width + 1} and any after it as remarks")
         has_labels = self.header is not None or any(self.row_names)
+        # This judges the blank lines and comments between the rows. It refuses a file in which they
+        # set two tables apart, and folds shots that have one count on each line into rows.
         values = breaks.interpret(self.values, self.lines, self.comments, has_labels, self.request)
+        # This refuses real numbers whose titles or comments say that they are something else, as
+        # "re and im alternate" does.
         labels.check_remarks([*self.above, *self.comments], values, self.request)
         if self.skipped:
             self.request.notes.insert(0, f"skipped {', '.join(self.skipped)}")
@@ -220,6 +237,9 @@ class _Table:
         text = "\n".join(line for _, line in self.lines)
         # If commas are the delimiter, only a quoted cell can hold one.
         has_commas = '"' in text if self.delimiter == "," else "," in text
+        # THOUSANDS matches 1,500 and 12.345. Semicolons suggest a country where a point groups
+        # digits. `check_thousands` lets such cells pass if another, like 0,25, shows that the mark
+        # is a decimal one.
         if (has_commas or (self.delimiter == ";" and "." in text)) and THOUSANDS.search(text):
             first = bool(self.row_names)
             rows = [(line[0], self.cells(line)[first : self.width]) for line in self.lines]
@@ -245,12 +265,14 @@ class _Table:
         # Names like "1/2" could be data, and `strict` does not accept those. They are safe for
         # shots, and where the other columns have the expected shape, which a transfer matrix does
         # not have.
+        # `confirms` tells whether a shape is a square matrix or a vector of the expected length.
         strict = not (is_samples or expected.confirms((rows, self.width - 1)))
         strict |= expected.kind == "transfer"
         names = []
         # Shots may be very many, so only the first 64 names are looked at, and kept.
         for line in self.lines[: 64 if is_samples else rows] if self.width > 1 else []:
             names.append(self.cells(line)[0])
+            # A label, like "mode 3", is a cell that is neither a number nor a mistyped one.
             if not headings.is_label(names[-1], strict):
                 return
         self.row_names = names
@@ -277,9 +299,13 @@ class _Table:
         # a sure header, the first row of numbers may be one, like 0,1,2.
         has_header = len(self.cells(self.header)) >= self.width if self.header else False
         has_header |= self._header_numbers_columns()
+        # `expected.header` is False under --no-header. That flag is meant for one of a command's
+        # files, and `header_is_for_it` says whether it is this one.
         if has_header and expected.header is False and expected.header_is_for_it:
             assert self.header is not None
             raise ValueError(f"line {self.header[0]} holds labels, though --no-header was given")
+        # `first_row_is_header` judges a row like 0,1,2 by that flag, by --header and by the kind
+        # of file. It may refuse one that is in doubt.
         if not has_header and headings.first_row_is_header(
             self.values, self.lines[0], self.request
         ):
@@ -292,14 +318,24 @@ class _Table:
             self.row_names = self.row_names[named_rows:]
 
     def _header_numbers_columns(self) -> bool:
-        """Return whether the header is like pandas' `,0,1,2`."""
+        """Return whether the header is like pandas' `,0,1,2`.
+
+        That is a line above the rows which numbers the columns, and leaves room for an index below
+        it.
+        """
         if self.header is None or self.header not in self.above:
             return False
         below = self.cells(self.lines[0])
         return headings.numbers_columns(self.cells(self.header), below, self.width)
 
     def _find_index(self) -> None:
-        """Take a first column that numbers the rows off the numbers."""
+        """Take a first column that numbers the rows off the numbers.
+
+        A histogram's *total* is a shot's number of photons or clicks, and its *height* is how often
+        that occurred. `by_bins` turns "0,700 / 1,250 / 3,50" into [700, 250, 0, 50], and gives an
+        empty list for a table of another form. `has_index_column` judges the first column by its
+        name and its numbers, and needs `first_line` only for a message.
+        """
         # The *corner* is the header's cell above the first column. An empty one suggests an index.
         corner = self.column_names[0] if self.column_names else None
         # The line is one cell short, so `_find_header` made up the empty corner. That is believed
@@ -341,6 +377,7 @@ class _Table:
                         "of a table with an index; complete it, or delete it"
                     )
             else:
+                # This refuses a title or header whose words look too much like a row of numbers.
                 headings.check_holds_no_data(line, self.values, label, self.expected)
             is_header = line is self.header and (numbers_columns or all(self.column_names))
             role = "header" if is_header else "title"
@@ -348,7 +385,13 @@ class _Table:
             self.skipped.insert(index, f"line {line[0]} as a {role} ({quoted(line[1])})")
 
     def _check_names(self) -> None:
-        """Check the order of the names of rows and columns, and join real and imaginary parts."""
+        """Check the order of the names of rows and columns, and join real and imaginary parts.
+
+        `check_order` refuses names like m2, m0, m1, since the file's order is what counts, and
+        names like x1, p1, x2, p2 if another order of quadratures was stated. `check_row_parts`
+        refuses rows that are named as real and imaginary parts. `join_parts` turns columns like
+        re0, im0 into one complex column. Each `place` says where the names stand, for the messages.
+        """
         expected, columns = self.expected, self.column_names
         place = f"line {self.header[0]}" if self.header else ""
         before = [comment for comment in self.comments if comment[0] < self.lines[0][0]]

@@ -5,6 +5,11 @@ through one matrix product together, each in one *row*, and a *batch* is the sho
 back end. With *blocks*, the method renews its fields only once for several modes, and a GPU has far
 larger panels. A back end's name is "cpu", or lists its GPUs with commas. The constants are chosen,
 and not derived.
+
+The method draws the modes one after another, and its *fields* are the mean effect of the other
+modes on each. A *back end* is the CPU or the GPUs, and its `footprint` of a task is the bytes that
+the task needs there. A *condition*, such as a fixed total, may reject an *attempt* at a shot, which
+is then made again. The methods `…_rows` tell the planner how many attempts to make at once.
 """
 
 import math
@@ -26,12 +31,18 @@ class CavitySizes(Sizes):
     """Every shot is one task, and a back end takes the shots in panels."""
 
     def __init__(self, task: Cavity, threads: int) -> None:
+        # `task.work` is the modelled time of one attempt, and `threads` counts the CPU's threads.
         super().__init__(task.modes, task.work)
         self._task, self._threads = task, threads
+        # `tasks` lists what a back end will be asked to run. `least_rows` is the fewest attempts
+        # worth making at once, since fewer would be no quicker.
         self.tasks, self.least_rows = [task], task.panel
 
     def batch_rows(self, backend: Bounded) -> int:
-        """Return a panel for each CPU thread. A GPU counts as GPU_THREADS threads."""
+        """Return the fewest attempts that keep the back end busy, which is a panel for each thread.
+
+        A GPU counts as GPU_THREADS threads of the CPU.
+        """
         on_gpus = GPU_THREADS * len(backend.name.split(","))
         return self._task.panel * (self._threads if backend.name == "cpu" else on_gpus)
 
@@ -53,6 +64,7 @@ class BlockSizes(CavitySizes):
 
     def __init__(self, task: CavityBlocks, threads: int, is_conditioned: bool) -> None:
         super().__init__(task, threads)
+        # The planner makes its batches from multiples of `span_rows` shots, here the CPU's panel.
         self.span_rows, self._gpu_panel = task.panel, task.gpu_panel
         self._growth = _CONDITIONED_GROWTH if is_conditioned else 1
 
@@ -68,7 +80,10 @@ class BlockSizes(CavitySizes):
         return count, panel_on(backend, self._task)
 
     def timed_rows(self, backend: Bounded) -> int:
-        """Return one full panel for each thread or GPU, since fewer shots would take as long."""
+        """Return one full panel for each thread or GPU, since fewer shots would take as long.
+
+        A dry run times so many attempts, to predict the time of a long run.
+        """
         return math.prod(self.panels_at_once(backend))
 
     def batch_rows(self, backend: Bounded) -> int:
@@ -79,4 +94,6 @@ class BlockSizes(CavitySizes):
         """A run needs one panel's memory. On the CPU it wants that for each thread, if it fits."""
         least = backend.footprint(self._task)
         wanted = least * (self._threads if backend.name == "cpu" else 1)
+        # The fields are `wanted` and `least`. `room_for` gives the bytes that may be used, which
+        # can be more or fewer than its argument.
         return Memory(max(least, min(wanted, backend.room_for(wanted))), least)

@@ -5,6 +5,11 @@ A *strategy* places a given *total* of photons in a *group* of modes that the st
 (docs/sweep.md), whose work is exponential in the total. `one_by_one.py` and `listing.py` need work
 that is polynomial in the total, but grows steeply with the number of inputs or modes. The
 thresholds below are chosen, and not derived.
+
+A `Mixture` is the state as a random mixture of displaced pure states. Each of those is a product of
+squeezed modes, its *inputs*, and the *loops* are the terms that displace it. `OneByOne` takes one
+photon after another out of the state's vector. `Listing` makes a *list* of all patterns of a total
+with their probabilities, and looks each shot up in it. The *host* is the CPU.
 """
 
 from collections.abc import Callable
@@ -51,8 +56,8 @@ class Cheapest(Group):
         # The inputs' counts and loops are drawn before the strategy is known, so they are provided
         # if any strategy needs them.
         self.needs_inputs = hafnians.needs_inputs or self._one_by_one.needs_inputs
-        # `limit` is the largest total that the group takes. It keeps the default of `Stage` unless
-        # `OneByOne` reaches further than the hafnians.
+        # `limit` is the largest total that the group takes. It keeps the inherited default, which
+        # guards the floating-point range, unless `OneByOne` reaches further than the hafnians.
         if self._one_by_one.limit > hafnians.limit:
             self.limit = self._one_by_one.limit
         strategies = {
@@ -87,25 +92,32 @@ class Cheapest(Group):
         return best
 
     def task(self, total: int) -> Task | None:
+        """Return what the CPU or GPU runs for this total, or None if the host does the work."""
         return self._for(total).task(total)
 
     def random_numbers(self, total: int) -> int:
+        """Return how many uniform random numbers one shot uses."""
         return self._for(total).random_numbers(total)
 
     def work(self, total: int) -> float:
         return self._for(total).work(total)
 
     def listing_work(self, total: int) -> float:
+        """Return the work of making the list, which is done once, or 0 if there is no list."""
         return self._for(total).listing_work(total)
 
     def footprint(self, backend: Bounded, total: int) -> int:
+        """Return the bytes that one shot needs."""
         return self._for(total).footprint(backend, total)
 
     def objection(self, backend: Bounded, total: int, room: int) -> str:
+        """Say why this total cannot be drawn in `room` bytes, or return "" if it can."""
         return self._for(total).objection(backend, total, room)
 
     def strategy(self, total: int) -> str:
+        """Name the chosen strategy, in words for the user."""
         return self._for(total).strategy(total)
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
+        """Draw each photon's mode, for shots that all have the same total in this group."""
         return self._for(shots.total).place(backend, shots)

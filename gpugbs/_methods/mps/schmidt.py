@@ -6,6 +6,11 @@ In short, a *cut* divides the row of modes in two, and a Schmidt state's *weight
 coefficient. A mode's tensor has a row for each state of the cut on its left. A *column* joins a
 *level*, which is a count of the mode, with a state of the cut on its right. The thresholds below
 are chosen, and not derived.
+
+The entanglement across a cut is carried by a few thermal *bond modes*. The *bond* size is the
+number of Schmidt states that are kept, and MAX_BOND is the most that 16 bits can count.
+`cuts.joints` has a `Joint` for each mode, the Gaussian that ties it to the bond modes on its two
+sides. `named` spells an option as the user would type it, in Python or on the command line.
 """
 
 from typing import NamedTuple
@@ -31,7 +36,9 @@ class Schmidt(NamedTuple):
     """The Schmidt states that are kept at one cut. Those with an even total come first.
 
     The vacuum is state 0. `bond` has the states' photon counts, in a *slot* for each bond mode that
-    a state occupies (see `Bond` in `_backends/tasks/mps.py`).
+    a state occupies (see `Bond` in `_backends/tasks/mps.py`). `bond.modes` and `bond.counts` are
+    both states × slots. `Bond.of` makes them from counts that are states × bond modes, and
+    `bond.taken` keeps only the listed states.
     """
 
     bond: Bond
@@ -158,10 +165,12 @@ class Truncation:
         states = np.array([len(schmidt.weights) for schmidt in self.schmidts[:-1]])
         sites = zip(cuts.joints, self.schmidts[1:], strict=True)
         heights = [self._heights(*site) for site in sites]
+        # A mode's columns are the levels of all states on its right. Each added 1 below rounds up.
         self.columns = np.array([int(own.sum()) + 1 for own in heights])
         entries, levels = self.columns * (states + 1) // 2, max(own.max() for own in heights)
         self.entries = int(entries.sum())
         sizes = states.max(), self.columns.max(), entries.max(), levels + 1
+        # An `Extent` has the number of modes, and the most states, columns, entries and levels.
         self.extent = Extent(len(cuts.joints), *map(int, sizes))
 
     def _heights(self, joint: Joint, right: Schmidt) -> Array:

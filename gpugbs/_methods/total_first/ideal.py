@@ -5,6 +5,11 @@ probability depends only on W = U·Uᵀ, so these methods need neither U nor the
 
 Such a state is exp(a†Ba†/2)|0⟩ with B = λ·W, where λ = tanh r. A *group* is a set of modes that B
 couples, and its *task* is what a CPU or GPU runs to place its photons (`group.py`).
+
+The *inputs* are the modes before U, each with the squeezing parameter r, and a *total* is a number
+of photons. A `Mixture` is a state as a random mixture of pure ones, of which an ideal state has
+just one. The base class `TotalFirst` draws each group's total, and then has the group place that
+many photons.
 """
 
 from functools import cached_property
@@ -30,13 +35,15 @@ class IdealGroup(TaskGroup):
     @cached_property
     def graph(self) -> Graph:
         """The symmetric unitary W = B/λ, where λ is the squeezing that all inputs share."""
+        # `matrix` is the group's part of B, and `common_value` is λ.
         w = self._coupling.matrix / self._coupling.common_value
         # The leading axis says that all shots share W, and every row of W is an output mode.
         return Graph(w[None], outputs=len(self.modes), unitary=True)
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
         """Have the back end draw every photon's mode, as `Group.place` in `group.py` describes."""
-        # The batch starts with no photon placed, and `stream` gives it its random numbers.
+        # The batch starts with no photon placed, and `stream` gives it its random numbers. With
+        # `collision_free`, a shot may stop once two photons share a mode, as it will be rejected.
         batch = Batch.unplaced(shots.stream, shots.collision_free)
         backend.execute(self.task(shots.total), self.graph, batch)
         return batch
@@ -45,8 +52,10 @@ class IdealGroup(TaskGroup):
 class IdealMethod(TotalFirst):
     """A method for states that are ideal once their amplifier has been taken off.
 
-    An amplifier stands for uniform loss (see `_states/amplifiers.py`), and `inner` is the state
-    before it.
+    A squeezed state with uniform loss equals a dimmer pure state followed by an amplifier, whose
+    added photons need no hafnians (`_states/amplifiers.py`). `inner` is the state before the
+    amplifier, and its `ideal` is λ, or None if it is not ideal. The run's `self.inputs` holds that
+    state too.
     """
 
     group: ClassVar[Any]  # the class of its groups
@@ -66,4 +75,5 @@ class IdealMethod(TotalFirst):
         inner = self.inputs.inner
         # A condition on the total reweights each photon by a *tilt* (`inputs.py`). That would scale
         # B and leave W alone, so the untilted mixture serves every run.
+        # `coupled_groups` calls group(mixture, index) for each set, and caches that with `inner`.
         return coupled_groups(inner, inner.mixture, self.group)

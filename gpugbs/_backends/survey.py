@@ -5,6 +5,9 @@ only adds and multiplies has a rounding error of at most about 10⁻¹⁵ of tha
 
 Digits are therefore lost only where the value is much smaller than its size. `tasks/digits.py` has
 the constants by which that is judged.
+
+`@helper` compiles a function that only compiled code calls, and `@inlined` also merges it into its
+callers.
 """
 
 import math
@@ -39,7 +42,8 @@ def row_bound(total: float, largest: float) -> float:
     The function is concave, so its tangent lies above it and is still a bound, which needs no
     logarithm. The slope is (1 + 1/16)/e and the intercept is (½·ln 8 + e − 3/2)/e, both rounded up.
     The point 8 is a choice. The plain product of the rows' sums is a bound too, and each row takes
-    the smaller factor.
+    the smaller factor. Mixing the two is sound, since expanding along a row gives its sum times a
+    bound on the minors, and dropping a column raises no other row's factor.
     """
     return min(total, 0.391 * total + 0.831 * largest)
 
@@ -47,6 +51,7 @@ def row_bound(total: float, largest: float) -> float:
 @inlined
 def _times(size: float, factor: float) -> float:
     """Return size·factor, which is 0 only if one of them is, and never by underflow."""
+    # LEAST_SIZE is a tiny positive floor. A size that underflowed to 0 would vouch for any value.
     return max(size * factor, LEAST_SIZE) if (size != 0) & (factor != 0) else 0.0
 
 

@@ -11,6 +11,10 @@ A `Readout` is a `Detector` with its derived properties.
 Each --extra-squeezing is independent light behind the same matrix, with the same kind of sources
 and no displacement. --modes M stands for `haar_unitary(M, seed=K)`, where K is --unitary-seed and
 has nothing to do with --seed.
+
+`flag_for` and `named` spell an argument's name as its flag, and `setting` spells it with a value,
+as in "--method mps". `notify` gives a *notice*, which is a warning. The functions of `checks`
+return a valid value, or raise an error that begins with their first argument.
 """
 
 from argparse import Namespace
@@ -84,6 +88,7 @@ class InputFiles:
         locations = [(name, getattr(flags, name)) for name in self.files]
         extra = (each for each in flags.extra_squeezing or () if isinstance(each, str))
         locations += [("extra_squeezing", each) for each in extra]
+        # `split_location` returns the path and the array's name, so that -:NAME counts as stdin.
         piped = [name for name, location in locations if split_location(location)[0] == STDIN]
         if flags.state == STDIN:
             piped.append("state")
@@ -123,6 +128,8 @@ class InputFiles:
         given, record, name = self._given(table), self.record, f"{self.flags.samples}.json"
         if record is None:
             return self._checked(table, given)
+        # `fingerprint` is a hash of the state's moments. `stated_error` maps the names of an
+        # approximate method's errors to their values, and each pair fills the template below.
         if record.state_hash != fingerprint(state):
             notify(f"{name} records that these samples were drawn from another state")
         if record.stated_error:
@@ -140,6 +147,7 @@ class InputFiles:
         # kept.
         if self.flags.measure is not None:
             readout = readout.at(self._measured(self._saved[0]))
+        # DETECTOR is the detector's option, and `split` gives the value of each part by name.
         assert DETECTOR.parts is not None
         return _completed(table, given, DETECTOR.parts.split(readout.detector), self.flags.state)
 
@@ -186,10 +194,12 @@ class InputFiles:
         elif source == "covariance":
             cov = self._read("covariance", Expected("square"))
             mean = None if flags.mean is None else self._read("mean", Expected("vector", len(cov)))
+            # The default is ħ = 2, with which the vacuum's covariance is the identity.
             hbar = 2 if flags.hbar is None else flags.hbar
             state = GaussianState.from_covariance(cov, mean, hbar=hbar, order=flags.order or "xxpp")
         else:
             state = self._optics()
+        # `reduced` keeps the measured modes, and traces out the others.
         return state if flags.measure is None else reduced(state, self._measured(state))
 
     def _optics(self) -> GaussianState:
@@ -290,6 +300,8 @@ class InputFiles:
     def are_selected(self) -> bool:
         """Return whether the samples' record says that they were drawn under a condition."""
         recorded = self.record.options if self.record else {}
+        # CONDITIONS lists the ways to select shots, such as by their total or by a herald, which
+        # fixes some readings. Each is switched on by options of its own.
         options = (each for kind in CONDITIONS for each in kind.options)
         return any(recorded.get(each.name, each.default) != each.default for each in options)
 
@@ -316,6 +328,7 @@ class InputFiles:
         if self.flags.measure is None:
             width = table.shape[1]
             self._suggest_transpose(f"the patterns have {width} modes", width, state.detectors)
+        # `Shots` passes the table through this check in chunks, and sums what the analyses need.
         return Shots(
             table, partial(detector.checked, f"the patterns in {location}", modes=state.detectors)
         )
@@ -334,8 +347,8 @@ class InputFiles:
                 if given
                 else "give --samples, or --shots with --means, --products or --totals"
             )
-        # The kind "transfer" allows a matrix that is not square, since the products may come as a
-        # flat triangle.
+        # The kind "transfer" allows a matrix that is not square, since the products ⟨nᵢnⱼ⟩ of
+        # the readings may come as a flat list of their upper triangle.
         expected = {
             "means": Expected("vector", state.detectors),
             "products": Expected("transfer"),
@@ -354,6 +367,7 @@ class InputFiles:
         # --shots is either a number, or a file that has just been read.
         shots: Any = found.pop("shots", flags.shots)
         statistics = Statistics(shots, **found)
+        # This refuses numbers that so many detectors of this kind could not have given.
         require_readable(statistics, detector, state.detectors)
         return statistics
 
@@ -366,6 +380,7 @@ def _completed(
     `stored` has the values in the file with the name `file`. One is added only if the user has not
     given that option, and if it is not the default.
     """
+    # The flags --detector and --pixels both set the kind of detector, so either states both.
     stated = {*given, *(_KIND_OF_DETECTOR if given.keys() & _KIND_OF_DETECTOR else ())}
     added = {}
     for option in plain(table):

@@ -9,6 +9,9 @@ stream is respected if it is waited for once, before an array is read or written
 
 DLPack is the standard by which array libraries lend memory to each other. A CUDA *stream* is a
 queue of work for a GPU, and work in different streams runs in no fixed order.
+
+`array_namespace` returns the functions of an array's own library, under standard names. JAX's
+setting *x64* allows it 64-bit numbers.
 """
 
 import sys

@@ -146,6 +146,7 @@ def dense(matrix: Any) -> Array:
     if isinstance(matrix, np.ndarray):
         return matrix
     check_size(matrix.shape)
+    # scipy's compressed formats, such as CSR, have this method, which raises if they are invalid.
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # bad indices would write outside the array
     return matrix.toarray()

@@ -13,6 +13,9 @@ A graph is a `Repeated` (`repeated.py`), whose `size` is its number of vertices 
 copies, and whose `accuracy` is the relative error that is accepted. A value is a `Scaled`, which
 `is_usable` if it is finite and not zero. `gaps` gives the relative difference of two values from
 their logarithms.
+
+A `Scaled` is mantissa·2^exponent. Its `log` is its complex logarithm, which `of_log` inverts, and
+its `log_size` is the logarithm of its modulus.
 """
 
 import cmath
@@ -107,4 +110,6 @@ class Rounded(ABC):
         faint = hard.log_size + math.log(_SMALL_SHARE)
         if not (hard.is_usable and first.log_size < faint and second.log_size < faint):
             return False
+        # A shake's pattern is fixed, so these two differ only by rounding. The same share serves as
+        # the limit on their relative gap.
         return bool(gaps(hard.log, self._shaken(_HARD_SHAKE, _LOG_GAUGES[2]).log) <= _SMALL_SHARE)

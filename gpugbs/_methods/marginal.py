@@ -6,6 +6,9 @@ end does this as the task `Marginals`, and `_reference.py` has the paper's formu
 
 The paper is arXiv:1908.10070. An *ideal* state has equal squeezing in all inputs of a unitary, and
 a *group* is a set of modes that the state couples.
+
+A *task* describes a computation for the *back end*, which is the CPU or a GPU. The *planner*
+estimates what a run would cost with each method.
 """
 
 from functools import lru_cache
@@ -18,7 +21,11 @@ _marginals = lru_cache(maxsize=256)(Marginals)
 
 
 class MarginalGroup(IdealGroup):
-    """Places a group's photons one by one. `total_first/group.py` states the contract."""
+    """Places a group's photons one by one. `total_first/group.py` states the contract.
+
+    The base class runs and prices the `task`. It has the group's modes as `modes`, and takes
+    `limit` as the most photons that can be drawn.
+    """
 
     # The task stores subsets of the photons as 64-bit masks, which limits their number.
     limit = MAX_PREFIX

@@ -101,7 +101,7 @@ def _roots(state: State) -> tuple[Array, Array]:
     # Any orthogonal `turn` leaves the distribution as it is. This one makes the roots independent
     # of the basis that LAPACK chose among equal values, and so makes a seed repeatable. With all
     # axes it gives the symmetric roots. With fewer, it takes the basis from a fixed random matrix,
-    # `generic`, projected on the axes.
+    # `generic`, projected on the axes. `orthonormal` is Gram–Schmidt's method.
     turn = axes if len(axes) == len(nu) else orthonormal(axes.T @ generic(*axes.shape)).T
     return turn @ real, turn @ imaginary
 
@@ -112,16 +112,18 @@ def estimate(state: State, draws: int, seed: int | None, readout: Readout = CLIC
     Each pixel counts as a detector. The readings must not be clipped at a largest count.
 
     `readout` describes the detectors: each shares its light and its mean dark count equally among
-    its pixels.
+    its pixels. The default, CLICKS, has one pixel each and no dark counts.
     """
     modes, generator, pixels = state.modes, np.random.default_rng(seed), readout.pixels or 1
     most = all_pixels = state.detectors * pixels
     # With few inputs (a `subspace`) or many pixels, there may be far fewer photons than pixels. The
     # polynomial then ends where the distribution of the photon number becomes negligible.
     if (state.subspace is not None or pixels > 1) and not readout.has_dark:
+        # This lists the photon number's probabilities until then, but not beyond `most`.
         most = len(state.totals.distribution(most)) - 1  # each click needs a photon
     # This allows for four square matrices of doubles, such as the covariance.
     require_memory(32 * most**2, f"the distribution of up to {most} clicks")
+    # `centre` is ⟨a⟩ as its real and then its imaginary parts, and is the mean of the draws.
     (real, imaginary), centre = _roots(state), state.principal_axes.centre
     at_once = min(_DRAWS_AT_ONCE, max(_SIDE_BY_SIDE, _ENTRIES_AT_ONCE // max(modes, all_pixels)))
     # These add up the draws' coefficients, less `origin`, and their outer products. With w for a
@@ -134,7 +136,11 @@ def estimate(state: State, draws: int, seed: int | None, readout: Readout = CLIC
             squares = (centre + normals @ real + 1j * (normals @ imaginary)) ** 2
             # `light` is x² + p² of each mode, and is then collected in the detectors.
             light = squares[:, :modes] + squares[:, modes:]
+            # A `routing` holds the chance that a mode's photon reaches each detector, and `applied`
+            # sums with those weights. Without one, each mode has a detector of its own.
             light = light if state.routing is None else state.routing.applied(light.T).T
+            # Dark counts with the mean `readout.dark` leave a pixel dark with the further chance
+            # exp(−dark/pixels).
             rows = _coefficients(
                 np.exp(-(light + readout.dark) / pixels).repeat(pixels, axis=1), most
             )

@@ -8,6 +8,10 @@ That function is F(z) = ⟨∏ zᵢ^nᵢ⟩ for the photon counts nᵢ. A detect
 its N pixels that are hit, up to the largest reading `most`. The probability of the reading c is a
 weighted sum of F at the *nodes* z = 0, 1/N, …, c/N. If the largest reading is clipped, so that it
 stands for higher ones too, its last node is z = 1. Work is time, in complex multiply-adds.
+
+A `Readout` describes the detectors, and `only_clicks` means that their largest reading is 1. A
+state's `routing` gives the chance that a mode's photon reaches each detector, and is None if each
+mode has a detector of its own.
 """
 
 import math
@@ -39,6 +43,7 @@ def _points(state: State, readout: Readout) -> Functional:
 
     A `Functional` holds each point as its *loss* 1 − z, with a factor for each detector and point.
     That factor is exp(−dark·(1 − z)), the generating function of the detector's dark counts.
+    The factors are its `weights`, as detectors × points.
     """
     assert readout.most is not None
     nodes = _nodes(readout, readout.most)
@@ -57,8 +62,9 @@ def table_work(state: State, readout: Readout) -> float:
     # The weights of the reading c add up to at most (2·pixels)^c, and cancel by that factor.
     if readout.most * math.log10(2 * readout.pixels) > 15:  # no digit would be left
         return math.inf
-    # The factors below are empirical weights: one for each entry, and 10⁷ for the set-up.
-    # `layout.work` estimates the evaluation of F on the grid.
+    # The numbers below are empirical weights: 2000 or 1000 for each entry, and 10⁷ for the set-up.
+    # `layout.work` estimates the evaluation of F on the grid, and has the weight ½. Clicks without
+    # a routing do not need it, since `Table` has a quicker way for them.
     entries = float(readout.most + 1) ** state.detectors
     if readout.only_clicks and state.routing is None:
         return 2000 * entries + 1e7
@@ -82,6 +88,7 @@ class Table:
                 values * reduce(np.multiply.outer, points.weights) if readout.has_dark else values
             )
         else:
+            # This is F at every combination of the detectors' points, times their factors.
             values = state.generating.grid(points)
         # This is readings × points, and has the weight of each point in each reading.
         response = np.zeros((len(points.losses),) * 2)

@@ -10,6 +10,11 @@ alone, so a matrix that holds their sum, as one of quadratures does, would round
 
 ρ(z, w) is ⟨0|exp(z·a)·ρ·exp(w·a†)|0⟩, with a variable z and a variable w for each mode. A bar means
 the complex conjugate, and ᴴ the conjugate transpose.
+
+`Moments` holds ⟨a†a⟩ as `normal` and ⟨aa⟩ as `anomalous`, both about the mean, and ⟨a⟩ as
+`amplitude`. Its *excess* X is (covariance − I)/2 with ħ = 2, and its *centre* d is half the mean of
+the quadratures. It `is_pure` if its impurity is within rounding, and `is_purified` if it was made
+pure on purpose. `interruptible(f, matrix)` is f(matrix), run so that Ctrl-C works.
 """
 
 from collections.abc import Sequence
@@ -65,6 +70,7 @@ class Bargmann:
     @cached_property
     def groups(self) -> list[Array]:
         """The groups of modes whose counts are independent of each other."""
+        # These are the connected components of the graph whose edges are the entries of B and C.
         return components((self.pairing != 0) | (self.mixing != 0))
 
     def at(self, modes: Array) -> "Bargmann":
@@ -269,6 +275,7 @@ class Factors:
         left = self.pairing[0].left
         if left is None or self.rank >= len(left):
             return self.at(np.arange(len(self.amplitude)))
+        # `orthonormal` returns an orthonormal basis that spans these columns.
         turn = orthonormal(np.column_stack([left, self.amplitude])).conj().T
         pairing, mixing = (
             [Term(turn @ term.left, term.core) for term in terms]
@@ -294,13 +301,15 @@ class Expansion:
         self.rank = sum(each.rank for each in sources)
         # Without C and without a displacement, photons come in pairs, and every total is even.
         self.has_pairs_only = not any(each.mixing or each.amplitude.any() for each in sources)
-        # A narrow state has so many modes that only those of a few patterns are multiplied out.
+        # A state is narrow if it has many modes, and its rank is at most a quarter of their number.
+        # `at` then multiplies out just the modes that it is asked for.
         self.is_narrow = is_narrow(self.rank, self.modes)
 
     @cached_property
     def whole(self) -> Bargmann:
         """The form of all modes, with B and C multiplied out."""
         subject = f"this takes a matrix of all {self.modes} modes, which"
+        # If so many bytes are not free, this raises an error that begins with `subject`.
         require_memory(_BYTES * self.modes**2, subject)
         return self._multiplied(np.arange(self.modes))
 

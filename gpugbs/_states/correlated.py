@@ -10,6 +10,11 @@ of B. The amplifiers are those of `amplifiers.py`.
 X is the covariance above the vacuum's, so a quadrature with a negative eigenvalue ν of X is
 squeezed. C and B₀ are the matrices that `bargmann.py` calls C and B. The vector γ holds the
 *loops*, which displace the pure part, and a `Mixture` draws them at random.
+
+`eigh` is numpy's, made so that Ctrl-C works. `positive_eigenpairs` keeps the eigenpairs above a
+floor, in a repeatable basis. `without_noise` symmetrises a matrix, and sets its entries up to a
+floor to zero. `Moments.from_quadratures` turns an excess and a centre into ⟨a†a⟩ (`normal`), ⟨aa⟩
+(`anomalous`) and ⟨a⟩.
 """
 
 from collections.abc import Callable
@@ -49,7 +54,7 @@ class Correlated:
     """A mixed state, by the eigenvalues and eigenvectors of its excess and by its mean ⟨a⟩."""
 
     nu: Array  # the eigenvalues of X, rising
-    axes: Array
+    axes: Array  # the eigenvectors, as columns over the quadratures x₁ … x_m, p₁ … p_m
     amplitude: Array
 
     @classmethod
@@ -89,7 +94,8 @@ class Correlated:
         """Return the distribution of the total photon number.
 
         `Totals` takes the eigenvalues q of A, and the squared components e of (I + X)⁻¹·d along
-        their axes. It wants them in two rows, and any order will do for a mixed state.
+        their axes. It wants them in two rows, so that a pure state's q = ±λ can cancel exactly. Any
+        order will do for a mixed state.
         """
         e = (self.axes.T @ self._centre / (1 + self.nu)) ** 2
         return Totals(self._q.reshape(2, -1), e.reshape(2, -1))
@@ -105,11 +111,13 @@ class Correlated:
     def _mixture_of(self, find_pairing: Callable[[], Array]) -> Mixture:
         """Take the pure part's B from `find_pairing`. The remaining covariance becomes noise.
 
-        Light without a squeezed quadrature is classical. Its pure part is a coherent state, with B
-        = 0, and all of X is noise.
+        Light without a squeezed quadrature is classical. Its pure part is a coherent state, with
+        B = 0, and all of X is noise.
         """
         m, floor = len(self.amplitude), _ROUNDING * np.abs(self.nu).max()
         pairing = find_pairing() if self._squeezed else np.zeros((m, m), dtype=complex)
+        # A `Mixture` has γ = loops + noise·ξ, for standard normal numbers ξ. `gets_noise` prepares
+        # it for loops in every mode, even if its mean is 0.
         pure = Mixture.pure(pairing, self.amplitude, gets_noise=True)
         if self._squeezed:
             spread = self.moments().excess - pure.moments().excess
@@ -129,9 +137,9 @@ class Correlated:
         """
         (values, vectors, pairing), floor = self._split, _ROUNDING * np.abs(self._q).max()
         roots, vectors = np.sqrt(values[values > floor]), vectors[:, values > floor]
-        # L is vectors·roots, without the eigenvalues that are noise. With its pseudo-inverse L⁺, Z
-        # = −L⁺·B₀·L⁺ᵀ would cancel B₀ within the range of C. `clipped` cuts the singular values of
-        # that Z down to 1.
+        # L is vectors·roots, without the eigenvalues that are noise. With its pseudo-inverse L⁺,
+        # Z = −L⁺·B₀·L⁺ᵀ would cancel B₀ within the range of C. `clipped` cuts the singular values
+        # of that Z down to 1.
         z = clipped(-(vectors / roots).conj().T @ pairing @ (vectors / roots).conj())
         return vectors * roots, z
 
@@ -155,7 +163,7 @@ class Correlated:
         root, z = self._freedom()
         earlier, best, fewest = z, self._pairing_for(root, z), np.inf
         for step in range(_MOST_STEPS):
-            stop_if_abandoned()
+            stop_if_abandoned()  # which raises if nobody waits for this work any more
             # Nesterov's method looks ahead along the last move, by the usual share k/(k + 3) at
             # step k.
             ahead = clipped(z + step / (step + 3) * (z - earlier))
@@ -182,6 +190,9 @@ class Correlated:
 
         Its gain 1 + g = 1/(1 − d) takes d from the eigenvalues of A and C. Classical light needs no
         amplifier, and a state with few squeezed quadratures must not be left with more of them.
+
+        Here d is a number, and not the centre. Splitting off the amplifier turns each eigenvalue q
+        of A or C into (q − d)/(1 − d).
         """
         if not self._squeezed:
             return 0.0

@@ -9,12 +9,23 @@
 //
 // A matrix's "outcome" (`gpugbs/_backends/tasks/stacks.py`) is IS_SETTLED if the GPU finds its
 // value, IS_LEFT if the host must, and IS_UNFIT if it is not valid.
-// `gpugbs/_backends/tasks/digits.py` explains the constants for scaling and judging, and
-// judging.cuh has `modulus`, `row_bound` and `log_size`.
+//
+// A block is one warp of WARP threads, and `block_index` is its matrix's place in the stack, also
+// if the grid is cut into several launches. `lane()` is a thread's place in the warp. `warp_sum`
+// and `in_any_lane` give every lane the sum, or the logical or, over all lanes. `moved` advances a
+// pointer by so many bytes. For a complex `cdouble` z, `squared` is |z|², `magnitude` is |Re z| +
+// |Im z|, `modulus` is |z| or up to 9% more, and `shifted` multiplies z by a power of two.
+//
+// The constants for scaling and judging come from `gpugbs/_backends/tasks/digits.py`. ACCURACY is
+// the relative error that is accepted. ROUNDING is a value's error as a share of its "size", which
+// bounds or estimates its partial sums. Only from STRUCTURED_PERMANENT_ROWS rows on does it pay to
+// look for zeros or a low rank, which the host can exploit.
 #include "common/common.cuh"
 #include "stacks/judging.cuh"
 
 // A warp's shared memory begins with so many bytes of lists, and goes on with a matrix.
+// The same bytes must also hold an `Estimate`, the scratch of `log_size`, or the square of
+// RANK_SIDE² complex numbers, of 16 bytes each, in which `may_have_low_rank` works.
 constexpr int PERMANENT_BYTES = 4096;
 static_assert(sizeof(Estimate) <= PERMANENT_BYTES, "");
 static_assert(16 * RANK_SIDE * RANK_SIDE <= PERMANENT_BYTES, "");
@@ -175,7 +186,8 @@ extern "C" __global__ void prepare_permanents(
     const int side = by_columns < by_rows;
     counts += side * n;
     // The kinds go by rising counts. One copy of the first has the fixed sign, and is row 0.
-    // The same loop bounds the size, with a factor for each row.
+    // The same loop bounds the size, with a factor for each row. `row_bound` finds that factor from
+    // the row's sum and its largest entry, after Brégman's bound on permanents.
     double log_bound = 0;
     for (int i = lane(); i < n; i += WARP) {
         double total = 0, largest = 0;
@@ -201,10 +213,12 @@ extern "C" __global__ void prepare_permanents(
     // A low rank is sought only if the sum is as long as that of so many distinct rows.
     // r distinct rows have 2^(r − 1) terms.
     const bool is_long = count >> STRUCTURED_PERMANENT_ROWS - 1;
+    // The test eliminates one block of the matrix, whose rows lie n + 1 entries apart.
     if (is_long && may_have_low_rank(matrix.entries, n, n + 1, shared_memory)) return;
     if (lane()) return;
     terms[item] = count;
     // A row of zeros has made the logarithm −∞, and the permanent exactly 0.
+    // Any other size is at least LEAST_SIZE, since one that underflowed would vouch for any value.
     const double size = isfinite(log_bound) ? fmax(exp(log_bound), LEAST_SIZE) : 0;
     prepared[item] = {size, exponent, !has_fractions};
 }
@@ -225,18 +239,24 @@ extern "C" __global__ void finish_permanents(
     // One error is the rounding of the terms, which have n factors each, and whose errors add in
     // squares. The other is that of the column sums, which is `unit` times the permanent's size,
     // since the sum is 2ⁿ⁻¹ times the permanent. Each must be within `allowed`.
+    // FACTOR_ROUNDING is the relative error that each factor adds to a term. The first error gets
+    // the margin GLYNN_MARGIN, since equal terms round alike and not independently.
     const double of_terms = FACTOR_ROUNDING * n * sqrt(squares[item]);
     const double unit = ldexp(ROUNDING, n - 1);
     const double allowed = ACCURACY * hypot(sum.re, sum.im);
     bool is_sound = GLYNN_MARGIN * of_terms <= allowed;
     if (is_sound && !(unit * given.size <= allowed)) {
         // The bound on the size is too large, so try the closer estimate. Row 0 occurs once.
+        // `log_size` reads each row's scale, loop (a hafnian's diagonal weight) and copies from
+        // `own`, and `false` says that the matrix is no symmetric graph. It returns the logarithm
+        // of a hafnian's size, and a permanent's size is the square of that size.
         Estimate& own = *(Estimate*)shared_memory;
         for (int i = lane(); i < n; i += WARP)
             own.scales[i] = 1, own.loops[i] = 0, own.copies[i] = i ? copies[item * n + i] : 1;
         is_sound = unit * exp(2 * log_size(rows + item * n * n, n, false, own)) <= allowed;
     }
     cdouble value = shifted(sum, given.exponent);
+    // Unless the sum is exactly 0, the value's magnitude must lie within the limits of `range`.
     is_sound &= is_in_range(sum, value, range);
     if (given.is_whole) {
         // Here the roundings may all add up, and Σ|term| ≤ √(terms·Σ|term|²).

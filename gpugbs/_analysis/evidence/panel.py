@@ -13,7 +13,9 @@ from gpugbs._core.types import Array
 class Panel(NamedTuple):
     """Measured values beside the state's. Each array has one entry for each point."""
 
-    of: Array  # what each point belongs to: a mode, a row of modes, a total or a bin's centre
+    # This says what each point belongs to: a mode, a row of the modes that share a cumulant, a
+    # total, or the centre of a histogram's bin.
+    of: Array
     observed: Array
     expected: Array | None  # None if the state's values cannot be computed
     errors: Array | None  # the standard errors of observed − expected, or None if they are unknown

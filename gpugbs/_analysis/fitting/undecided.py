@@ -5,6 +5,11 @@ parameters. Near the result both are quadratic, with the matrices `curvature` fo
 `precision` for the prior. A *kind* is all parameters of one name, such as the phases. Its `span` is
 its slice of the vector of parameters, and its `places` are the numbers of its sources or detectors.
 The thresholds here are chosen, and affect only the wording of the result.
+
+A `Search` holds the best parameters as its `vector`, and the model's linear approximation there as
+`linearised`. Its `rise_of_cost` is the cost at other parameters less that at the best. `Parameters`
+has the prior's centre as `given`, and its scale for each parameter as `widths`. OF_SOURCES and
+OF_DETECTORS name the kinds that have a parameter for each source or detector.
 """
 
 from collections import Counter
@@ -64,6 +69,7 @@ def _flat_directions(parameters: Parameters, curvature: Array, precision: Array)
     # A gauge lists phases whose common part has no effect. The fit holds that fixed, so it is not
     # to be reported. Adding a curvature of 100 along it, where the prior has at most 1, makes it
     # look decided. A phase that is alone in its gauge is not reported as idle either.
+    # The prior's bound of 1 comes from the phases' width, which is one radian.
     for places in parameters.gauges:
         total[np.ix_(places, places)] += 100 / len(places)
         if len(places) == 1:

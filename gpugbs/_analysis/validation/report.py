@@ -1,4 +1,13 @@
-"""The report that `validate` returns, as an object, a table of text and JSON."""
+"""The report that `validate` returns, as an object, a table of text and JSON.
+
+A `Check` is one row of the table, with its text as `detail` and its deviation as `sigma`. It fails
+from THRESHOLD σ on, and `is_close` if it passes with 3.5σ or more. Without a `sigma` it counts as
+passed: it was either skipped, or `is_only_reported`, which means that its result is shown but takes
+no part in the verdict. Its `reach` names the error that would just have failed it.
+
+The data may be a `Statistics`, which has only moments and a histogram of the totals. NO_SHOTS and
+NEEDS_SHOTS then say that a check lacks the single shots, after "Left out," and in the table.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -132,6 +141,7 @@ class ValidationReport:
             path: An image file to write the figure to, such as "report.pdf".
         """
         rivals = self.rival_totals if "total" in self.panels else {}
+        # `draw` makes the figure, and `finished` tidies its frames and saves it if there is a path.
         return finished(draw(self._checks, self.panels, self.shots, rivals), path)
 
     def _verdict(self) -> str:
@@ -160,6 +170,8 @@ class ValidationReport:
         """Return the table's last row. It counts rows from 1, as the other messages do."""
         if self._stability is None:
             return "stability", None, "skipped", "too few shots" if self._has_shots else NEEDS_SHOTS
+        # These are the deviation of the most unusual stretch and, if it is a drift, its rows and
+        # what differs there.
         sigma, rows, quantity = self._stability
         if rows is None:
             return "stability", sigma, "ok", "no stretch of rows differs from the rest"
@@ -167,13 +179,13 @@ class ValidationReport:
         return "stability", sigma, "DRIFT", detail
 
     def __str__(self) -> str:
+        # The first two columns take 28 characters together, in the heading as in the rows.
         lines = [f"{'check':<19}{'deviation':>9}  {'result':<9}size"]
         rows = [(check.name, check.sigma, _result(check), check.detail) for check in self._checks]
         for name, sigma, result, detail in [*rows, self._stability_row()]:
             deviation = "" if sigma is None else f"{sigma:.1f} sigma"
             lines.append(f"{name:<17}{deviation:>11}  {result:<9}{detail}")
         lines += [self._verdict(), *self._reservations()]
-        # A check's `reach` names the error that would just have failed it.
         reaches = [check.reach for check in self._checks if check.reach and not check.too_few]
         if self.passed and reaches:
             lines.append(f"They would have revealed an error of about {', or '.join(reaches)}.")

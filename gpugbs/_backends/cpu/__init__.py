@@ -14,4 +14,8 @@ the *programs*, which are lists of steps that compute hafnians and draw photons.
 
 `lanes.py` has the SIMD arithmetic, and `subsets.py` the operations on subsets, that several
 families use.
+
+A *task* describes a computation, and a *batch* holds the shots that it is run for. A *shot* has one
+vertex of a graph for each photon. To *count* equal pairs is to tell subsets apart only by how many
+of those pairs they hold, which shortens a sweep.
 """

@@ -14,6 +14,11 @@ Entry w is the scaled hafnian without x and w, and the last entry is the one wit
 
 with scaled edges and loop. The cofactors do not depend on x, so they serve every mode that it might
 take. A *bundle* is one complex number for each SIMD *lane* (see `lanes.py`).
+
+A `Job` holds the arrays of all shots. `job.uniforms` has a random number in [0, 1) for each shot
+and position, and `job.status` says how each shot has ended. A photon that has no mode yet has the
+kind UNPLACED. `@helper` compiles a function that only compiled code calls, and `@inlined` also
+merges it into its callers.
 """
 
 import math
@@ -50,6 +55,7 @@ def _loop(job: Job, shot: int, position: int) -> complex:
     """Return the unscaled loop of the vertex at a position.
 
     `job.loops` has one row for each shot, or a single row that all share, which `min` then selects.
+    Its columns are kinds, or positions if `job.loops_by_position` is set.
     """
     column = position if job.loops_by_position else job.vertices[shot, position]
     return job.loops[min(shot, len(job.loops) - 1), column]
@@ -159,8 +165,9 @@ def amplitude(job: Job, shot: int, position: int, h: int, cofactors: Array) -> c
     `cofactors` come from a sweep over the other vertices. If `position` is not placed yet, the
     result is the hafnian without its pair, which is its partner's cofactor.
 
-    Where equal pairs are counted (see `pairing.py`), one copy of a vertex holds the sum of the
-    copies' cofactors. The others hold zero, and are skipped.
+    A sweep may treat equal pairs together, by counting how many of them a subset holds
+    (`pairing.py`). One copy of a vertex then holds the sum of the copies' cofactors. The others
+    hold zero, and are skipped.
     """
     if job.vertices[shot, position] == UNPLACED:
         return complex(cofactors[position ^ 1])
@@ -176,6 +183,7 @@ def amplitude(job: Job, shot: int, position: int, h: int, cofactors: Array) -> c
 @helper
 def settle(job: Job, shot: int, position: int, mode: int) -> None:
     """Put a photon in a mode, and mark the shot as COLLIDED if that is a forbidden collision."""
+    # In a job that is `collision_free`, no two photons of a shot may share a mode.
     if job.collision_free:
         for other in range(job.vertices.shape[1]):
             if other != position and job.vertices[shot, other] == mode:
@@ -220,6 +228,10 @@ def _weigh(job: Job, scratch: DrawScratch, terms: int, loops: Array, chunk: int)
     `scratch.weights`, where t runs over the `terms`. Row t begins at bundle `scratch.kinds[t]` of
     `job.output_bundles`. `loops` is in bundles too, and holds zeros if there are no loops.
     """
+    # `broadcast` puts one number into every lane, and `load` reads the bundle with an index.
+    # `product` starts a sum of lane-wise products, `add_product` adds one to it, and `finish` turns
+    # it into a bundle. `store_norms` writes each lane's |z|² at a bundle's index, and returns their
+    # sum.
     factor = broadcast(scratch.coefficients[terms])
     a, b = product(load(loops, 2 * chunk), factor), product(load(loops, 2 * chunk + 1), factor)
     for term in range(terms):
@@ -251,6 +263,7 @@ def draw_photon(
     # Collect the sum over w into few terms: one for each column of a factored graph, or else one
     # for each distinct kind of vertex. A factored graph has the edges F·Fᵀ, and the rows of
     # `output_bundles` are then F's columns. Column t gets the coefficient Σ_w F[w, t]·cofactors[w].
+    # All shots share one F, which is `job.edges[0]`.
     terms = job.rank
     for term in range(terms):
         scratch.kinds[term], sums[term] = term * pitch, 0
@@ -282,6 +295,7 @@ def draw_photon(
     loops, chunks = scratch.loop_bundles.view(job.output_bundles.dtype), pitch // 2
     if len(job.loops):
         bundle_loops(job, shot, scratch)
+    # `job.unitary` says that the edges form a unitary matrix. Any other needs all weights first.
     if not job.unitary:
         total = 0.0
         for chunk in range(chunks):

@@ -9,6 +9,11 @@ Launches, uploads and downloads are only queued (`transfers.py`), and the host g
 A kernel runs as a *grid* of *blocks* of threads. Each block stays on one of the GPU's
 *multiprocessors*, its threads have some fast *shared memory* in common, and they move in *warps* of
 32.
+
+`sources` reads the kernels' CUDA text. It finds a constant's value, a kernel's file and parameters,
+and a file's text in a *precision*, "single" or "double". A `Queue` is one thread's CUDA stream,
+with a buffer of *pinned* (page-locked) host memory through which its copies pass. The *pool* keeps
+freed GPU memory for later arrays, since the driver is slow to allocate.
 """
 
 import itertools
@@ -57,8 +62,10 @@ class Launcher:
         # These hold the compiled files and their kernels, by name and precision.
         self._modules: dict[tuple[str, str], Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
+        # The tables of `constant` stay on the GPU, up to a chosen number of the latest ones.
         self._constant = lru_cache(maxsize=256)(self._upload_constant)
-        # One handle serves all threads, since they take turns, and all copies of this launcher.
+        # cuBLAS multiplies matrices (`products.py`). One handle serves all threads, since a lock in
+        # `team.py` makes jobs take turns, and also the copies of this launcher in `selfcheck.py`.
         self.cublas_handle = cache(lambda: cupy.cuda.cublas.create())
         # Queues are kept for later calls, since their streams and pinned memory are slow to make.
         self._idle: list[Queue] = []
@@ -79,6 +86,7 @@ class Launcher:
         try:
             if cuda.runtime.getDevice() == self.index:
                 return self._call_here(function)
+            # `in_threads` runs the list's calls on so many new threads, and yields their results.
             (result,) = in_threads([partial(self._switch_and_call, function)], 1)
             return result
         except cuda.memory.OutOfMemoryError as error:
@@ -215,7 +223,8 @@ class Launcher:
     def constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
         """Return the small table make(*arguments) on the GPU, where it stays for later calls."""
         table = self._constant(make, *arguments)
-        self.queue.held.append(table)  # since other tables may push it out while it is in use
+        # `held` keeps the table alive until `call` ends, since others may push it out of the cache.
+        self.queue.held.append(table)
         return table
 
     def _upload_constant(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
@@ -237,7 +246,8 @@ class Launcher:
 
         The queue of launches thus stays short, which lets Ctrl-C take effect soon.
         """
-        stop_if_abandoned()
+        stop_if_abandoned()  # which raises if nobody waits for this work any more
+        # `work` counts the full launches that have been queued since the last wait.
         self.queue.work += share
         # Three full launches take about a second on a consumer card (see `launch_work`).
         if self.queue.work > 3:
@@ -268,6 +278,8 @@ class _Place(NamedTuple):
 @cache
 def _places(kernel: str, precision: str) -> tuple[list[int], dict[str, _Place]]:
     """Return the bytes of each of a kernel's parameters, and each argument's place by name."""
+    # Each parameter comes as its fields and as a numpy record type, `layout`, with their formats
+    # and offsets. A number or a pointer counts as a struct with one field.
     parameters, places = sources.signature(kernel, precision), {}
     for index, (fields, layout) in enumerate(parameters):
         for name, dtype, is_pointer in fields:

@@ -68,11 +68,13 @@ def weights_among(attributes: Sequence[Mapping[str, Any]], request: Request) -> 
 
 def matrix_of(nodes: int, edges: Iterable[Edge]) -> Array:
     """Return the adjacency matrix. An edge may be listed once, or once in each direction."""
-    check_size((nodes, nodes))
+    check_size((nodes, nodes))  # which refuses a matrix that would not fit into the memory
     matrix = np.zeros((nodes, nodes), dtype=complex)
     # This holds the place of each edge so far, in the direction in which it was listed.
     places: dict[tuple[int, int], str] = {}
     for place, a, b, written in edges:
+        # `join_complex` writes a form like "1 + 2i" or "(1,2)" as one word. `finite_number` gives
+        # None for anything but a finite number, and `complaint` then says what to write instead.
         weight = finite_number(join_complex(_NUMPY_SCALAR.sub(r"\1", written)))
         if weight is None:
             raise ValueError(f"{place}, the weight: {complaint(written)}")
@@ -84,4 +86,4 @@ def matrix_of(nodes: int, edges: Iterable[Edge]) -> Array:
             )
         places[a, b] = place
         matrix[a, b] = matrix[b, a] = weight
-    return real_if_possible(matrix)
+    return real_if_possible(matrix)  # which drops an imaginary part that is all zero

@@ -17,6 +17,15 @@ more accurately. An *accepted* shot meets the run's conditions, such as a *heral
 detectors' readings. *Work* is time in complex multiply-adds, of which a core does about 4·10⁹ in a
 second. The numbers of shots and the budgets of work are chosen, as a compromise between the wait
 and the noise. Of two estimates, `max` takes that with the larger distance.
+
+The method draws one mode's count in each *step*, and all that a shot draws is its *path*. It treats
+a few earlier photons, the *focus*, exactly, and the rest as mean fields. With a *block*, it renews
+those fields only once for so many modes. A `Cavity` task has these settings, and its `work` is that
+of one shot. `Bounded` is the CPU or GPU that draws, kept within a bound on memory.
+
+A run's `measurement` is its detectors with its `conditions`. Its `find` returns the condition of a
+class or None, and `without` drops that condition. Its `detector` is a `Readout`, which wraps the
+user's hashable `Detector` as its own `detector`.
 """
 
 import math
@@ -88,6 +97,7 @@ def estimate(state: State, options: Options, effort: Effort, backend: Bounded) -
 
     It is computed once for a state.
     """
+    # `set_up` is cached with the state, and its `errors` holds the estimates made so far.
     measurement, known = options.measurement, set_up(state).errors
     # The detectors matter only under a condition, since they then decide which shots are accepted.
     # The key below also tells the CPU from a GPU, whose half precision changes the shots of a
@@ -104,6 +114,8 @@ def _free(trials: Trials, effort: Effort) -> Estimate:
     """Return the larger of the two sources, for a run without conditions."""
     numbers = np.arange(_DRAWN_FOR_EACH * effort.audited)
     # No mode is heralded, so `heralded` is an empty array.
+    # The audit goes through these trials until it has judged so many that are not exact. It gives
+    # each shot a distance, which is 0 for an exact one, and their mean is its estimate.
     distances, _ = paths.audited(trials, numbers, effort.audited, heralded=numbers[:0])
     return max(_mean(distances), _shown_without_conditions(trials, effort))
 
@@ -113,14 +125,21 @@ def _conditioned(trials: Trials, options: Options, effort: Effort) -> Estimate:
 
     `paths.py` explains the figures. The first is the distance along the accepted shots' paths, and
     the second sees whether the condition picks counts whose probabilities are wrong.
+
+    For the second, `log_ratios` has each shot's ln L, where L is its probability by the audit over
+    that by the sampler. `excess_shares` is max(0, 1 − L/⟨L⟩), whose mean is the distance between
+    the two distributions under the condition.
     """
     measurement, least = options.measurement, min(effort.audited, _LEAST_ACCEPTED)
+    # These are the first accepted trials: up to `compared` as far as the work allows, and `least`
+    # even beyond that work, unless the search gives up.
     numbers, readings = trials.accepted(measurement, least, effort.compared, effort.work)
     if len(numbers) < _LEAST_SHOTS:
         return UNKNOWN
     herald = measurement.find(Herald)
     # `lit` lists the heralded detectors that must see light, and `heralded` the state's modes that
-    # lead to them. `homes` gives the detector of each mode that has only one.
+    # lead to them. `homes` gives the detector of each mode that has only one. The audit may skip
+    # steps, but never those of the heralded modes.
     lit = herald.modes[herald.readings > 0] if herald else numbers[:0]
     heralded = np.flatnonzero(np.isin(trials.state.routes.homes, lit))
     distances, log_ratios = paths.audited(trials, numbers, effort.audited, heralded)

@@ -4,6 +4,9 @@ A *reading* is the number that a mode's detector reports in one shot, and the *t
 A *score* is a deviation in σ (`statistics.py`). The `Trial` holds the samples and what the state
 predicts (`trial.py`). Its `exact_singles` are every mode's exact mean and variance, or None if
 there is no formula. The *reference*, a set of simulated shots, then stands in.
+
+A set of shots has each mode's mean reading as `means`, its mean squared reading as `squares`, and
+each shot's total as `totals`. A `Check` is one row of the report, and fails at THRESHOLD σ.
 """
 
 import math
@@ -30,7 +33,9 @@ def check_means(trial: Trial) -> Check:
     own = trial.shots
     if trial.exact_singles is None:
         if trial.reference is None:
-            return trial.left_out("means")
+            return trial.left_out("means")  # a check that is marked as not made, with the reason
+        # These are equally many of the samples and of the simulated shots. The modes are scored
+        # with the two sets' pooled variance, and the totals by a permutation test.
         own, other = trial.equal_sets
         means, variances = other.means, other.squares - other.means**2
         each = statistics.two_sample_scores(own.means, own.squares, means, other.squares, len(own))
@@ -40,6 +45,8 @@ def check_means(trial: Trial) -> Check:
         errors = standard_errors(variances + own.squares - own.means**2, len(own))
     else:
         means, variances = trial.exact_singles
+        # Clicks are scored by their exact binomial tails. Counts are scored by skewed laws with the
+        # state's mean and variance, since the sum of a rare count is far from normal.
         if trial.detector.only_clicks:
             each = statistics.binomial_scores(own.means, means, len(own))
         else:
@@ -47,6 +54,8 @@ def check_means(trial: Trial) -> Check:
         whole, variance = mean_total(trial)
         errors = standard_errors(variances, len(own))
     sigma, reach = of_all_means(each, means, variances, (whole, variance), len(own))
+    # The figure's numbers are put together on demand. `moment_check` makes the `Check`, whose text
+    # is the relative error of the means.
     panel = partial(Panel, np.arange(len(means)), own.means, means, errors)
     return trial.moment_check("means", sigma, own.means, means)._replace(reach=reach, panel=panel)
 
@@ -63,11 +72,15 @@ def of_all_means(
     as comparisons. The error is THRESHOLD standard errors of the mean total, in words and as a
     percentage with two digits. It is empty for a fixed total.
     """
+    # This is the largest score, reduced for the chance that one of so many is large.
     sigma = statistics.largest_sigma(each, int(np.count_nonzero(variances > _ROUNDING)))
+    # The total's variance is a difference of terms of about its squared mean, so its rounding grows
+    # with that.
     if total[1] <= _ROUNDING * (1 + means.sum()) ** 2:
         return sigma, ""
     percent = 100 * THRESHOLD * math.sqrt(total[1] / shots) / means.sum()
     reach = f"{float(f'{percent:.2g}'):g}% in the mean total"
+    # Each of the two tests gets half of the false alarms, and the worse one decides.
     return statistics.combined_sigma((sigma, 0.5), (total[0], 0.5)), reach
 
 
@@ -78,12 +91,12 @@ def mean_total(trial: Trial) -> tuple[float, float]:
     # `trial.exact` has the mean products of the `paired` modes alone, which are the brightest ones.
     # The total's exact variance would take all pairs, so if some are missing, the samples' own
     # serves. Its floor is the variance of independent modes, and the empty array says that there
-    # are no simulated totals.
+    # are no simulated totals. `mean_sigma` scores a mean, allowing for the skewness of the values.
     if len(trial.paired) < len(means):
         least = max(variances.sum(), _ROUNDING)
         sigma = statistics.mean_sigma(totals, totals[:0], means.sum(), least)
         return sigma, max(totals.var(), least)
-    # The total's mean square is Σᵢⱼ⟨sᵢsⱼ⟩.
+    # The total's mean square is Σᵢⱼ⟨sᵢsⱼ⟩, for the readings s, and `exact[1]` is that matrix.
     variance = max(trial.exact[1].sum() - means.sum() ** 2, 0)
     mean, square, due, spread = np.array([totals.mean(), np.mean(totals**2), means.sum(), variance])
     return float(statistics.count_scores(mean, square, due, spread, len(totals))), variance

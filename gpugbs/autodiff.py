@@ -40,6 +40,7 @@ __all__ = ["density_matrix", "probability"]
 
 # A covariance may break the uncertainty relation by this share of the vacuum's variance, as the
 # steps of a finite difference do, and by the rounding of its largest entry in single precision.
+# Both numbers are chosen margins.
 _SLACK, _ROUNDING = 0.01, 1e-6
 # A scaled hafnian (see `_Light.weights`) has terms of about the size 1. If it is negative by fewer
 # than so many roundings, it is taken for a zero. The number is a chosen margin.
@@ -118,7 +119,12 @@ def density_matrix(
         CapacityError: If the result or its derivatives do not fit in memory, or cancel too heavily.
     """
     light = _Light.checked(cov, mean, hbar)
+    # The `Request` has the `heralded` modes with their counts in `readings`, and those of them with
+    # photons in `occupied`. The other modes are `kept`, and have the `cutoffs`. "pnr" stands for
+    # detectors that count photons.
     request, xp = Request.checked(light.modes, cutoff, herald, "pnr"), light.xp
+    # This refuses a result that does not fit in memory, at ENTRY_BYTES for each entry and its
+    # working copies. The tuple is doubled since each mode has an axis for its ket and its bra.
     require_room(request.cutoffs * 2, ENTRY_BYTES, "a density matrix of {} entries")
     # The Fock entries of `bordered` start from 1 for the vacuum. So they are multiplied by the
     # vacuum's probability, and divided by the herald's.
@@ -132,7 +138,8 @@ def density_matrix(
     rows = light.indices(np.concatenate([modes, modes + light.modes, [2 * light.modes]]))
     # The corner of the matrix carries twice the logarithm of the common factor, so that the
     # framework differentiates that too (see `_probabilities/fock/jacobian.py`). `applied` computes
-    # the entries outside the framework, and hands it their derivatives.
+    # the entries outside the framework, and hands it their derivatives. `density_rule` gives it the
+    # functions for both, for a matrix whose first modes are heralded with these counts.
     corner = light.numbers(np.diag(np.arange(len(rows)) == len(rows) - 1))
     matrix = bordered[rows[:, None], rows] + 2 * log_factor * corner
     return applied(density_rule(request.readings[request.readings > 0], request.cutoffs), matrix)
@@ -174,7 +181,9 @@ class _Light(NamedTuple):
         excess = (cov + cov.T) / (2 * hbar) - _real("cov", np.eye(size) / 2, cov)
         # The values are checked through a `Rule`, a function that the framework calls with plain
         # arrays, since only that gets to see them under `jit`. It returns 1, and the excess is
-        # multiplied by that so that the compiler cannot drop the check as unused.
+        # multiplied by that so that the compiler cannot drop the check as unused. The rule's
+        # arguments are a name for messages, the function and its derivative. It needs none, since
+        # `constant` cuts its input off from differentiation.
         both = excess if mean is None else xp.concat([excess, mean[None]])
         one = applied(Rule("autodiff", _one_if_physical, None), constant(both))
         return cls(xp, excess * xp.real(one), mean)
@@ -240,7 +249,7 @@ class _Light(NamedTuple):
         # Patterns of one total form one stack of matrices. The empty arrays serve if there is none.
         hafnians, log_units = [nothing], [nothing]
         for total in np.unique(totals).tolist():
-            check_size(2 * total)
+            check_size(2 * total)  # this refuses a hafnian with too many rows
             own = patterns[totals == total]
             # `photons` has the mode of each photon, so that (2, 0, 1) becomes (0, 0, 2). For each
             # vertex, `copies` has the count of its mode, and `vertices` its row in `bordered`.
@@ -268,6 +277,7 @@ class _Light(NamedTuple):
 def _real(name: str, value: Any, model: Any) -> Any:
     """Return real numbers in the widest type of the framework of `model`, and on its device."""
     xp = array_namespace(model)
+    # `complex_type` is the framework's widest complex type, which is complex64 in JAX without x64.
     dtype = xp.float64 if complex_type(model) == np.complex128 else xp.float32
     if not (is_torch_array(value) or is_jax_array(value)):
         return xp.asarray(checks.finite(name, value, real=True), dtype=dtype, device=device(model))

@@ -14,6 +14,9 @@ samples however a run is divided up or resumed.
 A *shot* is one sample. Philox scrambles a counter of four 64-bit words into four random words, and
 the counter is (index // 4, attempt, shot, purpose). `kernels/common/arrays.cu` does the same on a
 GPU.
+
+`@kernel` and `@helper` compile a function with numba. Python can call a kernel, but only compiled
+code can call a helper.
 """
 
 import math
@@ -27,7 +30,8 @@ from numba.extending import intrinsic
 from gpugbs._core.compiled.jit import helper, kernel
 from gpugbs._core.types import Array
 
-# The purposes. They lie far apart, since some have an index added to them.
+# These are the purposes. Their groups lie multiples of a chosen 2⁴⁰ apart, since some purposes have
+# an index added to them.
 # NOISE is for a shot's normal numbers, such as its random displacement, and COUNTS for the counts
 # of its modes. PLACEMENT + g places the photons of group g of coupled modes, or measures mode g.
 NOISE, COUNTS, PLACEMENT = range(3)
@@ -39,8 +43,9 @@ INNER_TOTAL, ADDED, URN = range(1 << 40, 3 + (1 << 40))
 # Their numbers are made in small blocks, and the block's index is added to the purpose.
 ROUTES, DARK_COUNTS, PIXELS = range(2 << 40, 5 << 40, 1 << 40)
 # These are for a herald, which is a condition on some modes' counts, whose photons are taken out of
-# the state first (`_methods/chain/subtraction.py`). They draw the part of the shot's noise that the
-# herald weighs, and whether the attempt is kept.
+# the state first (`_methods/chain/subtraction.py`). SUBTRACTED draws those of the shot's normal
+# numbers whose density the herald changes. KEPT decides whether the attempt is kept, since taking
+# out a photon for a click weighs a mode of n photons by n, which a chance of 1/n undoes.
 SUBTRACTED, KEPT = range(6 << 40, 2 + (6 << 40))
 
 # Philox's two multipliers, and the amounts by which the key's halves grow after each round. All

@@ -48,6 +48,7 @@ def read(file: IO[bytes], start: bytes, request: Request) -> Array:
     The result is shots × modes, of int32. `request` (`request.py`) says what the file should hold,
     and collects notes for the user. The notes on later blocks are dropped.
     """
+    # `header=False` says that the first row is data, where None would let the reader judge.
     later = replace(request, expected=replace(request.expected, header=False), notes=[])
     with tempfile.TemporaryFile() as store:
         # `lines` and `rows` count the lines and the shots of the earlier blocks. `width` is the
@@ -57,11 +58,14 @@ def read(file: IO[bytes], start: bytes, request: Request) -> Array:
             # Complete the block's last line, so that no row is cut in two.
             block += file.readline()
             try:
+                # `decode` turns the bytes into text, in whichever encoding they have. A block of
+                # blanks has no rows.
                 table = (
                     forms.read(decode(block), later if lines else request)
                     if block.strip()
                     else np.zeros((0, width))
                 )
+                # This refuses any entry that is not a whole number from 0 to 2³¹ − 1.
                 table = checks.whole_numbers("the patterns", table)
                 # The first block with rows sets the width, and all others must have it.
                 if table.shape[1] != (width := width or table.shape[1]):

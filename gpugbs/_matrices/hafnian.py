@@ -1,4 +1,9 @@
-"""The public function for hafnians. `dispatch.py` chooses the algorithm."""
+"""The public function for hafnians. `dispatch.py` chooses the algorithm.
+
+A `Hafnian` holds the options of a call, and computes the values. Its `Machine` is the device, the
+bound on memory and the precision. `explains_memory_errors` turns a MemoryError into a CapacityError
+that names the function.
+"""
 
 from functools import lru_cache
 from typing import Any
@@ -39,8 +44,8 @@ def hafnian(
     The algorithms that use structure always work in double precision. A value that cancels heavily
     is found by exact arithmetic, which for a dense matrix needs 0.8 GiB at 40 rows, and twice as
     much for every two more. Where that would take over a second, a zero by interference is returned
-    as noise, typically 10⁻¹⁶ of its terms. If the hafnian had to be split for lack of memory, such
-    a value is refused instead.
+    as noise, typically 10⁻¹⁶ of its terms. If the hafnian had to be split into a sum of smaller
+    ones for lack of memory, such a value is refused instead.
 
     Args:
         matrix: anything that numpy can read, or an array of CuPy, torch or JAX on any device.
@@ -64,9 +69,12 @@ def hafnian(
     try:
         function = _function(device, memory, precision, loop)
     except TypeError:  # an option that the cache cannot hash, such as a list, still gets its check
+        # `__wrapped__` is the function without its cache.
         function = _function.__wrapped__(device, memory, precision, loop)
-    # torch or JAX may be recording this call in order to differentiate it. Otherwise `evaluate`
-    # checks the matrix, runs `function` on it, and gives the result the right type and shape.
+    # torch or JAX may be recording this call in order to differentiate it. `differentiable` then
+    # hands it the value, and `hafnian_gradients` for the derivatives by the entries. Otherwise
+    # `evaluate` checks the matrix, runs `function` on it, and gives the result the right type and
+    # shape.
     if is_traced(matrix):
         return differentiable(function, hafnian_gradients, matrix)
     return evaluate(function, matrix)
@@ -76,7 +84,9 @@ def hafnian(
 def _function(device: str, memory: int | None, precision: str, loop: bool) -> Hafnian:
     """Check the options and bundle them. Doing so in each call would add a third to a tiny hafnian.
 
-    The cache tells types apart, so that a valid 1 does not let an invalid 1.0 pass.
+    The cache tells types apart, so that a valid 1 does not let an invalid 1.0 pass. Its size is
+    chosen. Each of the `checks` returns the option's value or refuses it, and the keys of
+    COMPLEX_TYPES are the names of the precisions.
     """
     machine = Machine(
         checks.device("device", device),

@@ -51,7 +51,7 @@ class Modular:
         """The time in complex multiply-adds. Primes go in SIMD vectors, so at least 8 count.
 
         The task's own work is that for one graph and one modulus. `_whole[-1]` is the number of
-        primes, and complex entries need two moduli for each.
+        primes, and complex entries need two moduli for each. The widest vector holds 8 doubles.
         """
         moduli = self._whole[-1] * (1 + self._is_complex)
         return self._task.work * len(self._weights.values) * max(moduli, 8)
@@ -66,6 +66,8 @@ class Modular:
         moduli = Moduli(basis.primes, basis.roots)
         if self._is_complex:
             moduli = Moduli(np.tile(basis.primes, 2), np.append(basis.roots, -basis.roots))
+        # `WholeEntries` holds the task's input, and room for a residue of each graph and modulus.
+        # `execute` runs the task on the CPU, and fills those in as `rows.residues`.
         rows = WholeEntries(mantissas, shifts, np.empty((len(shifts), len(moduli.primes))))
         cpu_backend().execute(self._task, moduli, rows, memory)
         # The residues are graphs × roots × primes, with one root for real entries and two for
@@ -112,13 +114,15 @@ class Modular:
         tops = np.maximum(tops[..., 0], tops[..., 1]) + gains + self._is_complex
         # `needed` bounds the bits of the value. A term has at most the sum, over all vertices, of
         # each one's largest share of a top. There are at most n^(n/2) matchings, and Glynn's sum
-        # has a further factor below 2^(n/2).
+        # has a further factor below 2^(n/2). That sum is what the task for a permanent finds: with
+        # n/2 rows, it is 2^(n/2 − 1) times the permanent.
         n = int(counts.sum())
         needed = (self._at_vertices(tops / shares)[:, :-1] @ counts).max() + n / 2 * math.log2(
             2 * n
         )
         shifts = np.where(bits == 0, 0, bottoms + gains[..., None])
         # Two more bits leave room for the sign, and each prime is a little below 2^PRIME_BITS.
+        # PRIME_BITS is 44, and the chosen 0.01 allows the primes to be 0.7% smaller.
         primes = math.ceil((needed + 2) / (PRIME_BITS - 0.01))
         return (bits // lowest).astype(float), shifts, scales[:, :-1] @ counts, primes
 

@@ -2,6 +2,16 @@
 
 The conditions (`conditions.py`) concern either the photons that reach the detectors, or the
 *readings* that the detectors report. Pixels, a largest reading and dark counts make the two differ.
+
+`CONDITIONS` lists the classes of condition. `TotalPhotons` keeps the total of the photons between
+its `least` and its `most`, and `TotalClicks` does so for the total of the readings. `CollisionFree`
+allows at most one photon in each detector, and a `Herald` demands given `readings` of some
+detectors. The conditions on clicks and heralds concern the readings, and so have `on_readings` set.
+
+A `Readout` describes the detectors. Its `most` is their largest reading or None, `has_dark` says
+that they have dark counts, and `counts_photons` that every reading equals its count. An `Option`
+describes one of the user's arguments, and `DETECTOR` is the one for the detectors. `named` and
+`keyword` spell an argument for a message, as in Python or as a flag of the command line.
 """
 
 from collections.abc import Mapping
@@ -47,6 +57,7 @@ class Measurement:
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Measurement":
         """Make the measurement from the checked values of all options."""
+        # Each class picks out its own options, and `given` holds those that the user has set.
         conditions = (kind(values) for kind in CONDITIONS)
         return cls(Readout(values["detector"]), tuple(each for each in conditions if each.given))
 
@@ -98,6 +109,7 @@ class Measurement:
         # which a cap of 0 does too.
         photons = total.least if (total := self.find(TotalPhotons)) else 0
         if not photons and self.most_photons != 0:
+            # This raises a ValueError, which ends in these words, if the strength is missing.
             state.require_strength(f"is needed unless {keyword('photons')} fixes the total")
         for condition in self.conditions:
             condition.check(state, photons)
@@ -116,6 +128,8 @@ class Measurement:
         are_counts = self.detector.counts_photons or self.find(CollisionFree)
         # 2³¹ is beyond every 32-bit reading, and so stands for no limit.
         allowed = readings.max(axis=1) <= (self.detector.most or 2**31)
+        # `accepts` is a condition's exact test. `allows` only asks whether some photons that meet
+        # the condition could have given the readings.
         for each in self.conditions:
             if each.on_readings or not self.detector.has_dark:
                 test = each.accepts if are_counts or each.on_readings else each.allows

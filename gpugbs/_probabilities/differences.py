@@ -18,6 +18,16 @@ independent parts. A is the sum of a term from B, which pairs photons, and one f
 the state mixed, and b comes from the loops γ (`_states/bargmann.py`). The quadratures of the main
 part are integrated out in *stages*: stage i takes those that reach only detector i, and the last
 stage those that reach several.
+
+Its `blocks` are stacks of equally large parts, and the first holds the main part alone. A block has
+the term from B with the border as `pairing`, the term from C as `mixing`, and their sum as
+`bordered`. Its `chances`, as detectors × parts × quadratures, are those with which a quadrature's
+light reaches a detector, and `stages_of` finds the stages from them. `sizes` counts the quadratures
+of each part, `dark` has each detector's mean dark count, and `log_vacuum` is ln F(0).
+
+With a diagonal Z that holds each quadrature's z, and apart from dark counts, F(z)/F(0) is
+exp(bᵀ·Z·(I − A·Z)⁻¹·b)/√det(I − Z·A). A `Readout` describes the detectors: `pixels` is N, or None
+if they count, `most` is their largest reading, and `clips` says that this reading is clipped.
 """
 
 import decimal
@@ -41,7 +51,8 @@ _MOST_WORK = 2e11  # in complex multiply-adds, which is about a minute
 # logarithms too.
 _LOG_TOLERANCE = -8
 # A sum counts as zero if it is 10³⁴ times smaller than the smallest term that the pattern's hafnian
-# could have (see `_light`).
+# could have (see `_light`). The 34 is a chosen margin. A larger one would cost more digits for each
+# pattern that is truly impossible.
 _LOG_NOISE = -34
 _ENTRIES_AT_ONCE = 1 << 18  # a stack of matrices with more entries is halved, to bound the memory
 
@@ -91,13 +102,15 @@ def work(near_vacuum: NearVacuum, readings: Array, digits: int = 0) -> float:
     # `stages` counts the quadratures of each stage, and `terms` the choices of nodes up to each
     # detector, with a cap that keeps it finite. `sizes` has about the rows that are left before
     # each stage and after the last, so a stage takes the difference of two cubes, and 30 steps of
-    # overhead. The other parts are eliminated whole for each term.
+    # overhead. The other parts are eliminated whole for each term. The 2 that is added to the
+    # quadratures is a rough allowance for the border.
     stages = np.bincount(stages_of(near_vacuum.main.chances[:, 0]), minlength=len(readings) + 1)
     terms = np.exp(np.log1p(readings).cumsum().clip(max=600))
     sizes = stages.sum() + 2 - np.append(0, stages.cumsum())
     steps = np.append(terms, terms[-1]) @ ((sizes[:-1] ** 3 - sizes[1:] ** 3) / 3 + 30)
     steps += terms[-1] * np.sum((near_vacuum.sizes[1:] + 2) ** 3 / 3 + 30)
-    # An exponential takes about as many products as it has digits, unless its argument is zero.
+    # An exponential in decimals takes a number of products that grows with the digits, and is given
+    # the empirical weight of digits/4 steps. It costs nothing if its argument is zero.
     is_displaced = any(block.pairing[:, -1].any() for block in near_vacuum.blocks)
     # A displaced state needs one for each term, and a detector with dark counts one for each node.
     steps += digits / 4 * (terms[-1] * is_displaced + (readings + 1.0) @ (near_vacuum.dark > 0))
@@ -183,6 +196,8 @@ def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float
             return math.log(total)
     while True:
         _check_work(near_vacuum, readings, digits)
+        # `announce` tells the user how long this will take, if the wait is noticeable.
+        # `with_digits` sets the precision of the decimals, and lifts the limits on their range.
         announce(work(near_vacuum, readings, digits))
         with with_digits(digits):
             total, magnitude = _sums(near_vacuum, nodes, Decimal)
@@ -258,6 +273,7 @@ def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[An
         main part, `z` the points chosen so far, and `weights` the product of their factors over the
         roots of the determinants so far. Return Σ term and Σ|term| in one array.
         """
+        # This raises an error if nobody waits for the result any more, as after Ctrl-C.
         stop_if_abandoned()
         if len(rest) > 1 and rest.size + len(rest) * entries > _ENTRIES_AT_ONCE:
             halves = slice(len(rest) // 2), slice(len(rest) // 2, None)

@@ -21,6 +21,7 @@ from gpugbs._states.totals import Totals
 def totals_of(form: Moments) -> Totals:
     """Return the distribution of the total photon number of the state with this form."""
     # `Totals` takes the eigenvalues of A and the squares of b along them, each as 2 × modes.
+    # The distribution is a product over those 2m axes, so any arrangement of them will do.
     q, axes = np.linalg.eigh(form.excess)
     return Totals(q.reshape(2, -1), (form.centre @ axes).reshape(2, -1) ** 2)
 
@@ -67,7 +68,8 @@ def typical_tilts(
         a, b = tilted(form, logs)
         # This is I + X of the tilted state.
         husimi = np.linalg.inv(np.eye(len(a)) - a)
-        # Its excess is (I + X)·A, and its centre is (I + X)·b.
+        # Its excess is (I + X)·A, and its centre is (I + X)·b. `from_quadratures` makes an ordinary
+        # `Moments` of those, which gives the means and the covariance matrix of the photon counts.
         state = Moments.from_quadratures(husimi @ a, husimi @ b)
         spread, missing = state.count_covariance(), counts - state.mean_counts()
         # A tilt is held if it is at the limit toward which it wants to move.
@@ -78,7 +80,7 @@ def typical_tilts(
         step = np.linalg.solve(spread * np.outer(is_free, is_free) + ridge, missing * is_free)
         # Try the step, shortened to at most 2 in any log tilt, and 23 halvings of it, and keep the
         # best. The length 0 comes first, so bounds[0] is the present bound, and no step can worsen
-        # it.
+        # it. The 2 and the 23 are chosen.
         lengths = np.append(0, 0.5 ** np.arange(24)) / max(1, np.abs(step).max() / 2)
         trials = (logs + lengths[:, None] * step).clip(low, high)
         bounds = log_bounds(form, counts, trials)

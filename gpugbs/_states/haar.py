@@ -1,4 +1,8 @@
-"""Random interferometers, and random matrices on which to try the hafnian code."""
+"""Random interferometers, and random matrices on which to try the hafnian code.
+
+`explains_memory_errors` turns a MemoryError into a CapacityError that names the function. The
+functions of `checks` refuse anything but a whole number in range, or None if it is optional.
+"""
 
 import numpy as np
 
@@ -35,7 +39,8 @@ def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
     modes = checks.count("modes", modes, minimum=1)
     generator = np.random.default_rng(checks.optional_count("seed", seed))
     needed = _BYTES_PER_ENTRY * modes**2
-    # A small matrix surely fits, so the system is not asked for its free memory.
+    # A matrix of up to SMALL_SIZE = 256 rows needs about 5 MB at most, so the system is not asked
+    # for its free memory.
     if modes > SMALL_SIZE and needed > (available := available_memory()):
         raise CapacityError(
             f"a unitary with {modes} modes needs {format_bytes(needed)}, and "
@@ -43,7 +48,8 @@ def haar_unitary(modes: int, *, seed: int | None = None) -> Array:
             f"about {int((available / _BYTES_PER_ENTRY) ** 0.5)} modes would fit"
         )
     # The view pairs real numbers into complex ones. Gram–Schmidt's basis of a matrix of complex
-    # normal numbers has the Haar measure.
+    # normal numbers has the Haar measure. `orthonormal` finds that basis as the Q of a QR
+    # decomposition whose R has a positive diagonal.
     return orthonormal(generator.standard_normal((modes, 2 * modes)).view(np.complex128))
 
 

@@ -14,6 +14,14 @@
 // DEGREE. From COEFFICIENTS on it has p's coefficients, the constant first. If FIXED is above the
 // true degree, the further ones must be 0. |E| must be below 1. `_backends/tasks/cavity.py` defines
 // those indices, and the other constants that are not declared here.
+//
+// The cavity method draws a shot one mode at a time. It treats a few of the earlier photons
+// exactly, which gives p, and the others as mean fields, which are expanded about w₀. E squeezes
+// the mode, and ℓ displaces it.
+//
+// `Complex<T>` has the parts `re` and `im`. `real` and `cplx` are in the job's precision, and
+// `widen` turns a `cplx` into a `cdouble`, which is in double precision. `squared(z)` is |z|², and
+// `magnitude(z)` is |Re z| + |Im z|, a cheap stand-in for |z|.
 
 // `find_count` returns this in place of a count if single precision cannot decide. It differs from
 // TOO_HARD, which is −1 and says that p cancels too heavily even for double precision.
@@ -84,14 +92,15 @@ __device__ inline int find_count(const Complex<T>* conditional, T target, Comple
     if (is_rough && !(doubt < T(0.02) && exponent < 30 && T(1e-20) < weight && weight < T(1e20)))
         return IN_DOUBT;
     // The caller does a step that is TOO_HARD again with a polynomial of a lower degree, by
-    // treating fewer photons exactly.
+    // treating fewer photons exactly. MOST_CANCELLATION is 10¹⁰, which leaves a double six digits.
     if (!(cancellation < T(MOST_CANCELLATION) && isfinite(weight))) return TOO_HARD;
 
     // The Gaussian has the squared norm exp(exponent)/√gap, so `unit` normalises the chances.
     const T factor = sqrt(gap) / weight, far = size + (TAIL_WIDTHS + degree) / sqrt(gap);
     // The search ends at `far`², where the root of the count lies TAIL_WIDTHS widths beyond |α|,
     // and one more for each power of p. It also ends at the largest int, or in single precision at
-    // the chosen count of 64, which leaves brighter modes to double precision.
+    // the chosen count of 64, which leaves brighter modes to double precision. A width is
+    // 1/√gap, and beyond TAIL_WIDTHS of them the mode has less weight than rounding can show.
     const int farthest = fmin(far * far, T(is_rough ? 64 : 2147483647));
     T unit = factor * exp(-exponent), root = 0, cumulative = 0, largest = 0;
     Complex<T> previous = {0, 0}, current = {1, 0};

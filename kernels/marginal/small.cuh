@@ -1,6 +1,16 @@
 // The two factors in each term of the paper's Theorem 1 (`_backends/tasks/marginals.py`): hafnians
 // of small matrices, in polynomial memory, and permanents of the matrices S_AB that mark which
 // photons of two subsets A and B share a mode.
+//
+// The paper is arXiv:1908.10070. Its theorem gives the probability of the modes of a shot's first
+// photons, as a sum over pairs of subsets A and B of those. A term is Per(S_AB) times the hafnian
+// of the photons outside A and the conjugate of that of the photons outside B.
+//
+// `real` and `cplx` are real and complex numbers in the job's precision, and `widen` turns a `cplx`
+// into a `cdouble`, which is in double precision. A `Quad` holds four `cplx` in its array `of`.
+// `size_of` counts the set bits of a mask, and `lowest` gives the position of the lowest. A warp
+// has WARP = 32 threads, its "lanes". `lane()` is this thread's place among them, and ALL_LANES is
+// the mask of them all.
 
 // Return Per(S_AB). It is ∏αᵢ! if A and B both hold αᵢ photons of each mode i, and 0 otherwise.
 // same(i) is the mask of the positions that share photon i's mode. Each photon of A multiplies the
@@ -31,7 +41,8 @@ constexpr int RUN_BITS = 4;
 // p must be at least 1. The signs are those that `small_hafnian` needs.
 __device__ inline cplx signed_powers(const Quad& bases, int p) {
     Quad powers = bases;
-    // The bases stand for p's highest bit, so the loop starts at the bit below it.
+    // The bases stand for p's highest bit, so the loop starts at the bit below it. `__clz` counts
+    // the leading zeros of 32 bits, so the highest bit is at 31 − __clz(p).
     for (int bit = 30 - __clz(p); bit >= 0; --bit) {
 #pragma unroll
         for (cplx& z : powers.of) z = {z.re * z.re - z.im * z.im, (z.re + z.re) * z.im};
@@ -113,7 +124,8 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
         }
         total = total + widen(sum);
     }
-    // Add up the runs of the lanes that share this hafnian.
+    // Add up the runs of the lanes that share this hafnian. The shuffle reads the value of the lane
+    // whose number differs from this one's in the bit `distance`.
     for (int distance = lanes / 2; distance; distance /= 2) {
         const double re = __shfl_xor_sync(ALL_LANES, total.re, distance);
         total = total + cdouble{re, __shfl_xor_sync(ALL_LANES, total.im, distance)};

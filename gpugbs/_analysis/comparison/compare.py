@@ -8,8 +8,18 @@ given as a function from some detectors to the light there (`evidence/rivals.py`
 
 A hypothesis of None is the uniform rival, under which all patterns of a total are equally likely. A
 shot's *total* is the sum of its detectors' readings. A `Readout` describes the detectors, and its
-`most` is their largest reading or None. A *machine* is a device and a bound on its memory, which is
-always None here. *Work* is estimated in complex multiply-adds.
+`most` is their largest reading or None. A *machine* is a pair of a device and a bound on its
+memory, and the bound is always None here. *Work* is estimated in complex multiply-adds.
+
+`state_of` unwraps a user's `GaussianState` into the internal `State`. Its method `at_detectors` is
+the state's own hypothesis, and `rivals_of` makes those of the rivals, by name. `Shots` wraps the
+samples, reads them in chunks through a checking function, and has each shot's total in `totals`.
+`named` spells an argument for a message, as in Python or as a flag of the command line.
+
+A `Subsystem` holds the distinct patterns that some shots have on some modes, and how often each
+occurs. A hypothesis's `Scores` are its ln P(s | C) for as many of those as a budget pays for, with
+the `work` that they took. `Subsystem.difference` turns two of them into ΔH, its error and the
+number of shots used. `WholePatterns` gives the scores of one hypothesis on all modes.
 """
 
 import math
@@ -70,7 +80,8 @@ def compare(
     positive where the shots favour the state.
 
     With `totals`, it takes whole patterns instead, and gives ΔH and the cross-entropy for the shots
-    of each total. Where P(C) can only be estimated, the errors include that of the estimate.
+    of each total. The cross-entropy is ΔH against the rival under which all patterns of a total are
+    equally likely. Where P(C) can only be estimated, the errors include that of the estimate.
 
     Args:
         state: the state that the samples are said to come from.
@@ -102,6 +113,8 @@ def compare(
     >>> bool(gaps[-1] > 5 * errors[-1])
     True
     """
+    # `DETECTOR.checked` turns the argument into a `Detector`. `readout.checked` refuses rows that
+    # are not possible readings of so many detectors.
     readout, inner = Readout(DETECTOR.checked(detector)), state_of(state)
     plan = Plan.of(state, rivals, readout, device, subsystems=subsystems, totals=totals)
     return run_comparison(
@@ -143,6 +156,7 @@ class Plan(NamedTuple):
         readout.dark_counts(inner.detectors)
         if checks.device("device", device).startswith("cuda"):
             select_backend(device, "double")  # refused now, and not after the long work
+        # `checked_subsystems` and `checked_totals` refuse bad values, and return plain lists.
         chosen = None if subsystems is None else checked_subsystems(subsystems, inner.detectors)
         if totals is not None and subsystems is not None:
             raise ValueError(
@@ -182,6 +196,8 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
     # The figure's curves of the total ignore conditions, so selected shots get none.
     state, rivals = (None, {}) if is_selected else (plan.state.at_detectors, plan.rivals)
     # A *law* is the distribution of the total. The result computes those only when asked to.
+    # `quick_law` gives one up to the histogram's last total, or None if the hypothesis is None or
+    # the law costs too much. `rival_laws` gives those of the rivals that have one.
     law_arguments = plan.readout, shots.modes, len(histogram) - 1
     return Comparison(
         shots=len(shots),
@@ -251,7 +267,9 @@ def _on_totals(plan: Plan, shots: Shots) -> tuple[Array, dict[str, str]]:
             judged[name].remove(total)
             left_out.setdefault(name, str(error))
 
-    # The quick tests come first, so that a refusal does not follow long work.
+    # The quick tests come first, so that a refusal does not follow long work. `require_affordable`
+    # refuses a total if even the fewest shots worth judging take too long. `prepare` then finds
+    # P(C), exactly or by an estimate, and `require_norm` refuses a total for which it could not.
     for name, hypothesis in hypotheses.items():
         for total in sorted(patterns):
             with attempt(name, total):
@@ -289,6 +307,8 @@ def _on_subsystems(plan: Plan, shots: Shots) -> tuple[list[list[int]], Array]:
     The user's subsystems must all be compared. The default series just ends at the first that costs
     too much, unless none has been compared yet.
     """
+    # `growing` gives nested subsystems, each of which adds the modes that are most correlated with
+    # the earlier ones in the state.
     series, is_chosen = plan.subsystems or growing(plan.state), plan.subsystems is not None
     each = _chosen_budget(plan, len(series)) if is_chosen else _EACH_WORK
     done: list[list[int]] = []
@@ -317,9 +337,11 @@ def _on_subsystem(plan: Plan, shots: Shots, modes: Array, budget: float) -> tupl
     `budget` is the work for each hypothesis. In `states`, the state comes first, and the uniform
     rival stays None.
     """
+    # `at` keeps the detectors of these modes alone, with their own dark counts.
     readout, machine = plan.readout.at(modes), (plan.device, None)
     states = [each and each(modes) for each in (plan.state.at_detectors, *plan.rivals.values())]
     # If every hypothesis can afford a table of all possible patterns, all shots can be used.
+    # `table_work` is the work of such a table of probabilities.
     by_tables = all(table_work(each, readout) <= budget for each in states if each)
     subsystem, scores = Subsystem(shots, modes, readout, by_tables), {}
     names = ["the state", *(f"the rival {name!r}" for name in plan.rivals)]

@@ -4,6 +4,10 @@ A `Panel` holds measured values beside the state's, with their errors. A *residu
 value less the state's. A *rival* is another hypothesis for the samples, such as thermal light. A
 shot's *total* is the sum of its readings, and a *law* lists the probabilities of the totals 0, 1, 2
 … The sizes, margins and layers (`zorder`) are chosen for the look of the figures.
+
+A shot is one sample, and its *readings* are the numbers that its detectors report. A panel's
+`observed` values are the measured ones, `expected` are the state's, and `errors` are the standard
+errors of their differences. The last two may be None.
 """
 
 from collections.abc import Collection, Mapping
@@ -20,7 +24,8 @@ from gpugbs._core.types import Array
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers. The markers serve in grey.
 SAMPLES, STATE = "#0072b2", "#d55e00"
-# Each style is a colour, a marker and a kind of line. The first go to the rivals in `NAMES`.
+# Each style is a colour, a marker and a kind of line. The first go to the rivals in `NAMES`, which
+# lists the built-in ones: squashed, thermal, distinguishable and uniform.
 _RIVALS = [
     ("#009e73", "s", "--"),
     ("#cc79a7", "^", "-."),
@@ -159,6 +164,7 @@ def draw_total(
 
     def binned(values: Array) -> Array:
         """Average the values of the totals that share a point."""
+        # The values are padded with zeros or cut, so that they end at the highest total seen.
         return np.add.reduceat(np.pad(values, (0, seen[-1] + 1))[: seen[-1] + 1], starts) / sizes
 
     centres, shares, curves = starts + (sizes - 1) / 2, binned(panel.observed), {}

@@ -11,6 +11,12 @@ the third cumulants of all triples. They are flat lists, arranged as in `power_s
 
 A `Trial` holds the samples and what the state predicts (`trial.py`). Its *reference* is a set of
 simulated shots of the state, or None if none can be drawn.
+
+The samples are `trial.shots`, which may be too large for memory. They have each mode's mean in
+`means`. Their method `in_any_order(modes, n)` yields those modes' readings in chunks of about n
+shots, and `rows(indices, modes)` returns those of the given shots. `Influence.of` takes such
+chunks, and returns one influence for each shot. A *sigma* is the deviation that a normal variable
+exceeds as rarely as samples of the state give so extreme a result.
 """
 
 import math
@@ -78,9 +84,11 @@ def least_variance(order: int, expected: Array, variances: Array) -> float:
     if order == 2:
         by_chance = np.outer(variances, variances)[np.triu_indices(len(variances), 1)]
     else:
+        # This has the product of the three variances for each triple, in the order of `expected`.
         by_chance = products_of_three(variances)
     # The slope weighs each cumulant by expected/‖expected‖². Rare events count as Poisson's, whose
-    # variance equals their mean.
+    # variance equals their mean. In dim light a cumulant is about the mean number of its modes'
+    # coincidences, so those add |expected| to the variance.
     return float((expected / (expected @ expected)) ** 2 @ (by_chance + np.abs(expected)))
 
 
@@ -119,6 +127,9 @@ class Line:
         # The first factor is the total's variance over its squared mean. See `_SKEWED_VARIANCE`.
         caution = min(1, covariance.sum() / means.sum() ** 2) * min(1, _FEW_SHOTS / shots)
         cautious = max(least, caution * _SKEWED_VARIANCE[self.order])
+        # `mean_sigma` tests whether the values have the mean 1, and allows for their skew. It
+        # learns their law from the simulated values too. If those are too few, or all scatter far
+        # too little, it takes the variance to be at least `cautious`.
         sigma = statistics.mean_sigma(values, influence.of(in_chunks(spare)), 1, cautious)
         error = math.sqrt(max(values.var(ddof=1), least) / shots)
         return Fit(float(self.weights @ observed), error, sigma, observed, self.expected)
@@ -130,6 +141,7 @@ class Line:
         cumulants of the state without the condition.
         """
         # `shots.order` is a random order of the rows, so its first `most` are a fair sample.
+        # MOST_SHOTS is the most shots that a reference has.
         simulated, most = self.simulated, min(MOST_SHOTS, _MOST_ENTRIES // len(self.modes))
         patterns = self.shots.rows(self.shots.order[:most], self.modes)
         observed, expected = (
@@ -142,6 +154,7 @@ class Line:
         influence = Influence(self.order, self.weights, pool.mean(axis=0), covariance)
         values, others = influence.of(in_chunks(patterns)), influence.of(in_chunks(simulated))
         own, other = float(self.weights @ observed), float(self.weights @ expected)
+        # The test asks how rarely a random split of the pool would part the two sets so far.
         sigma = statistics.permutation_sigma(values, others)
         if abs(other) <= _ROUNDING:
             return Fit(math.nan, math.nan, sigma, observed, expected)
@@ -152,9 +165,14 @@ class Line:
     def _cumulants(self, chunks: Iterable[Array], means: Array) -> Array:
         """Estimate all cumulants from chunks of shots × modes, given those shots' `means`.
 
-        The rounded means are only subtracted to save work (see `PowerSums.of`).
+        `PowerSums.of` sums a chunk's readings and their products in twos, and for order 3 in
+        threes. `joined` adds the sums of two chunks, and `cumulants` turns the sums into the
+        estimates. The rounded means are subtracted first, which changes no cumulant, but makes many
+        entries zero and so saves work.
         """
         tasks = (partial(PowerSums.of, chunk, np.rint(means), self.order) for chunk in chunks)
+        # `in_threads` runs the tasks on so many threads, and yields their results in order. The
+        # matrix products are kept to one thread each, so that they do not compete for the cores.
         with one_blas_thread():
             sums = reduce(PowerSums.joined, in_threads(tasks, min(_THREADS, default_threads())))
         return sums.cumulants(self.order)
@@ -177,7 +195,9 @@ def with_error(slope: float, error: float, sign: str = "+-") -> str:
 def with_slope(check: Check, fit: Fit | None) -> Check:
     """Return the check with the fitted slope added to it, if there is one.
 
-    Its `reach` names the error in the slope that would just have failed the check.
+    A `Check` is the named tuple that reports one test, and it fails at a sigma of THRESHOLD. Its
+    `detail` is text for the user, and its `reach` names the error in the slope that would just have
+    failed the check.
     """
     if fit is None or math.isnan(fit.slope):
         return check

@@ -58,7 +58,10 @@ _MALLOC_KEEPS = 1 << 25
 
 
 def aligned_empty(size: int, dtype: np.dtype[Any], allocate: Any = np.empty) -> Array:
-    """Return an array of `size` entries that starts on a 64-byte cache line."""
+    """Return an array of `size` entries that starts on a 64-byte cache line.
+
+    It is cut from one that is 64 bytes longer, at the first address that is a multiple of 64.
+    """
     raw = allocate(size * dtype.itemsize + 64, dtype=np.uint8)
     start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + size * dtype.itemsize].view(dtype)
@@ -329,6 +332,8 @@ def store_norms(_: Any, reals: Any, index: Any, bundle: Any) -> Any:
 
 # The rest of this file is about vectors of real numbers. They support + − × ÷, and the compiler
 # never reorders or fuses those operations, which the exact arithmetic of `wide.py` relies on.
+# That file holds a number in several doubles, and recovers each operation's rounding error from a
+# fixed sequence of further operations.
 
 _DOUBLES = Vector(types.float64)
 
@@ -452,6 +457,7 @@ def _define(symbol: Any, instruction: str) -> None:
 
     # numba calls this with the operands' types. It returns the implementation if they are vectors
     # of one type, and otherwise None, which leaves the operator to its other definitions.
+    # `forceinline` makes LLVM put the instruction in the place of the call.
     @overload(symbol, jit_options={"forceinline": True})
     def on_vectors(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
         return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None

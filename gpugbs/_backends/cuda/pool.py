@@ -2,6 +2,10 @@
 
 The driver is slow to allocate, so a pool keeps freed blocks for later arrays. CuPy has a default
 pool, but that one is the caller's, and gpugbs neither fills it nor empties it.
+
+A *job* is one call of a back end, which does a task for a batch of shots or matrices. Its `memory=`
+is the bound on its bytes, if it has one. A back end reaches a GPU through a *launcher*
+(`launcher.py`), which allocates its arrays from this pool.
 """
 
 from typing import Any
@@ -9,7 +13,7 @@ from weakref import WeakValueDictionary
 
 # Freed blocks may take this share of the memory that the pool could have, and this share of a
 # job's `memory=`. CuPy cuts a small array from a large freed block, which then cannot be given
-# back. So the first share must stay well below _MARGIN.
+# back. So the first share must stay well below _MARGIN. All three numbers are chosen.
 CACHED_SHARE, _CACHED_SHARE_OF_BOUND = 1 / 32, 1 / 8
 _MARGIN = 0.1  # the share of the free memory that is not promised to any job
 
@@ -37,12 +41,18 @@ class Pool:
         return int((1 - _MARGIN) * max(0, most - self._blocks.used_bytes()))
 
     def allocate(self, size: int) -> Any:
-        """Return a pointer to so many bytes, which belong to the current stream."""
+        """Return a pointer to so many bytes, which belong to the current stream.
+
+        A stream is a queue of work on the GPU. CuPy reuses a freed block only for the same stream.
+        """
         self._trim()
         return self._blocks.malloc(size)
 
     def end_job(self) -> None:
-        """Give back what need not stay. A limit that is shared with the caller keeps nothing."""
+        """Give the freed blocks back to the driver if there are too many.
+
+        If the caller's pool has a limit, they are always given back, since both pools share it.
+        """
         if self._cupy.get_default_memory_pool().get_limit():
             self._blocks.free_all_blocks()
         self._trim()

@@ -4,6 +4,10 @@
 matrix that may be rectangular), "square", "graph", "vector" or "samples" (a row of counts for each
 shot). Its `length` is a vector's entries or a shot's counts, if that is known. A `Line` is a pair
 of a line's number and its text, and a `Text` holds a file's lines and its comments.
+
+`words` cuts a line at anything that could be a separator, and `quoted` shortens it and puts it in
+quotes for a message. `NoTable` is the ValueError for a fault that no later line could put right.
+`request.notes` collects remarks for the user.
 """
 
 import re
@@ -21,7 +25,8 @@ from gpugbs._files.text.lines import Line, NoTable, Text, decode, plain, quoted,
 # `check_start` reads so many lines, and judges so many characters at the end. Both are chosen, to
 # be a fair sample that is read in a moment.
 _TRIAL_LINES, _TRIAL_CHARACTERS = 2000, 20_000
-_WRAPPING = re.compile(r"(?m)^(#|//|```).*")  # lines that JSON does not allow
+# These are comments and Markdown's fences, which may surround a JSON object but are not JSON.
+_WRAPPING = re.compile(r"(?m)^(#|//|```).*")
 
 
 def read(content: str, request: Request) -> Array:
@@ -41,10 +46,11 @@ def read(content: str, request: Request) -> Array:
     text, kind = _prepare(content, request), request.expected.kind
     if keyed.is_octave(text):
         return keyed.read_octave(text, request)
+    # `first_line` finds the line whose bracket opens an array, below any titles.
     if (first := nested.first_line(text.lines)) is not None:
         array = nested.read(text, first, request)
     else:
-        # Such a file has only one array, so the user may not write FILE:NAME.
+        # Such a file has only one array, so the user may not pick one by writing FILE:NAME.
         request.refuse_a_name()
         array = _read_lines(content, text, request)
     # Several words have left a single number, so names were probably taken for titles or comments.
@@ -70,6 +76,7 @@ def _prepare(content: str, request: Request) -> Text:
     if request.expected.kind == "samples":
         # Python prints shots as (0, 1, 1) or [(0, 1), (1, 0)], so the last line ends in a round
         # bracket. So does numpy's array([[0, 1]]), but its brackets are a call's, and must stay.
+        # The call opens the data, so only a chosen 999 characters are searched for it.
         if lines and re.search(r"\)[\s\],]*$", lines[-1][1]) and "array(" not in content[:999]:
             brackets = str.maketrans("()", "[]")  # tuples
             lines = [(number, line.translate(brackets)) for number, line in lines]
@@ -90,7 +97,14 @@ def _refuse_pairs(lines: list[Line]) -> None:
 
 
 def _read_lines(content: str, text: Text, request: Request) -> Array:
-    """Read text that has a row or an edge on each line."""
+    """Read text that has a row or an edge on each line.
+
+    DIMACS is a format for graphs, with a line "p edge NODES EDGES" and a line "e A B" for each
+    edge. An `EdgeList` is the text cut into the cells of edges, and `could_be_edges` says that its
+    header names the nodes' columns or that its last lines look like edges. `graphs.read` then
+    decides between a list of edges and a matrix, and returns the adjacency matrix. `table.read`
+    reads plain rows of numbers.
+    """
     if dimacs.recognises(text.lines):
         return dimacs.read(text.lines)
     if (digits := _read_digits(text.lines, request)) is not None:
@@ -114,7 +128,7 @@ def _read_digits(lines: list[Line], request: Request) -> Array | None:
     rows = [line.strip(" \t,\"'") for _, line in lines]
     # Any lines above the first that begins with a digit are titles.
     first = next(index for index, row in enumerate(rows) if row[:1].isdecimal())
-    first += rows[first] == "0"  # pandas' header
+    first += rows[first] == "0"  # pandas heads an unnamed column with its number
     rows, width = rows[first:], expected.length or len(rows) - first
     for (number, _), row in zip(lines[first:], rows, strict=True):
         if len(row) != width or not (row.isascii() and row.isdecimal()):
@@ -150,6 +164,7 @@ def check_start(start: bytes, request: Request) -> None:
     # End after a byte below 128, so that no character of UTF-8 is cut in half. The steps of four
     # bytes keep the units of UTF-16 and UTF-32 whole, since `start` has a multiple of four.
     end = next((at for at in range(len(start), 0, -4) if start[at - 1] < 128), len(start))
+    # `decode` finds the encoding, and raises `NoTable` if the bytes are not text.
     content = plain(decode(start[:end]))
     # These forms, and the lists of edges below, are mostly words, and are judged only as a whole.
     if networks.recognises(content) or matrix_market.recognises(content):
@@ -178,6 +193,7 @@ def check_start(start: bytes, request: Request) -> None:
     ending = " ".join(line for _, line in lines[-_TRIAL_LINES:])[-_TRIAL_CHARACTERS:]
     # The end of the trial is judged, since a table may begin with a long title.
     # The share of 0.4 is chosen. It lets through text in which each number has a name beside it.
+    # `numeric_share` is the share of the words that are numbers.
     if lines and numeric_share(words(ending)) < 0.4:
         raise ValueError(
             f"it holds no table of numbers; line {lines[0][0]} is {quoted(lines[0][1])}"

@@ -17,12 +17,18 @@ shot's size before the long work. See docs/methods.md for the proofs.
 The option `photons` fixes the total. The state is then first *tilted*, which weighs n photons by tⁿ
 so that this total becomes typical (`inputs.py`). No tilt makes odd totals typical of a state that
 holds mostly pairs. There one input is made to hold an odd count, and a shot with k odd inputs is
-kept with the chance 1/k. Under `max_photons=N`, a total n is kept with the chance t^(N−n), which
-undoes the tilt t.
+kept with the chance 1/k, since any of the k could have been that one. If `max_photons=N` is below
+the mean, the state is tilted toward N. A total n is then kept with the chance t^(N−n), which undoes
+the tilt t.
 
 A hafnian with loops can cancel by up to a digit for every ten photons that share modes. So from 26
 photons on, the step that places a photon also computes the amplitude that the last such step left,
-in a second way, and stops the run if the two differ (`_backends/tasks/program.py`).
+in a second way, and stops the run if the two differ (`_backends/tasks/program.py`). The 26 is the
+first number of whole pairs beyond the 12 that are trusted without a check.
+
+A *shot* is one sample, and is the first of its numbered *attempts* that is valid and meets the
+run's conditions. The *planner* chooses a method by its estimates of work and memory. A `Bounded`
+back end does the arithmetic on a CPU or GPU, within a bound on memory.
 """
 
 from abc import abstractmethod
@@ -52,7 +58,8 @@ class TotalFirst(Method):
     `Method` in `_methods/method.py` states the contracts of the other members.
     """
 
-    # The total is drawn under its condition, so that needs no check afterwards.
+    # `meets` lists the conditions that need no check after an attempt. `TotalPhotons` stands for
+    # `photons` and `max_photons`, and the total is drawn under those.
     meets = (TotalPhotons,)
     # If this is False, the state is taken as a whole, and no amplifier is split off.
     uses_amplifiers: ClassVar[bool] = True
@@ -61,6 +68,9 @@ class TotalFirst(Method):
         self, state: State, options: Options, seed: int, strategy: str | None = None
     ) -> None:
         super().__init__(state, options, seed)
+        # `Inputs` splits off the amplifiers, tilts the state and draws the first half of a shot.
+        # `Drawing` joins that to the second half. `key` is the random numbers' key, which the base
+        # class makes from the seed.
         self.inputs, self.strategy = Inputs(state, options, self.uses_amplifiers), strategy
         # With a total that is fixed at 0, there is nothing to place.
         groups = [] if self.inputs.photons == 0 else self.make_groups()
@@ -92,7 +102,8 @@ class TotalFirst(Method):
             return "no modes are coupled, so every count is drawn directly"
         # Name the strategy of every size from 1 to a group's `limit` that more than one shot in a
         # million has. `chances[n]` is the chance of n photons, and `dict.fromkeys` drops the
-        # repeats.
+        # repeats. `limit` is the largest size that the group can draw, and `strategy` gives the
+        # words for the way in which it places so many photons.
         strategies = [
             group.strategy(size)
             for group, chances in zip(self.drawing.groups, self.sizes.chances, strict=True)
@@ -102,6 +113,6 @@ class TotalFirst(Method):
         if not self.inputs.amplifiers:
             return f"photons are placed by {placing}"
         # `inner` is the state before the amplifiers, so this is the share of the light that is
-        # placed.
+        # placed. A state's `totals` is the distribution of its total number of photons.
         share = self.inputs.inner.totals.mean() / self.state.totals.mean()
         return f"an amplifier adds {1 - share:.0%} of the light, and {placing} place the rest"

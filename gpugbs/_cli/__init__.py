@@ -32,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def report(message: str, error: BaseException | None = None) -> None:
         """Print the message, with any notes that were added to the error on its way up."""
+        # `say` writes a line to stderr, after "gpugbs: ".
         say("; ".join([message, *getattr(error, "__notes__", [])]))
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
@@ -43,8 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         # Within `spelled_as`, the library's messages name flags such as --max-photons, in place of
-        # Python's keywords. Each distinct notice is shown once, whatever filters Python was started
-        # with.
+        # Python's keywords, and `flags_of` maps the keywords to those flags. Each distinct notice
+        # is shown once, whatever filters Python was started with.
         with warnings.catch_warnings(), spelled_as(flags_of(arguments)):
             warnings.simplefilter("default", UserWarning)
             show_plainly, warnings.showwarning = warnings.showwarning, show
@@ -67,7 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         report(f"error: {cause}", error)
     except (ValueError, CapacityError, DeviceError, ImportError) as error:
         report(f"error: {error}", error)
-    except Exception as error:  # such as a cluster's; status 1 is kept for `validate`
+    except Exception as error:
+        # Any other error, such as one from a cluster's library, would end Python with the status 1.
+        # That status is kept for samples that fail `gpugbs validate`.
         if sys.flags.dev_mode:
             raise
         cause = f"{type(error).__name__}: {error} (python -X dev -m gpugbs shows where)"

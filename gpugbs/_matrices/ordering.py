@@ -1,7 +1,9 @@
 """Order the vertices of a sparse graph so that few are open at any time.
 
-A vertex is *open* while one of its neighbours is yet to come. The table of `_matrices/frontier.py`
-grows exponentially with the open vertices.
+A vertex is *open* while one of its neighbours is yet to come. `_matrices/frontier.py` computes a
+hafnian vertex by vertex, in such an order. It keeps a *table* of partial hafnians, with an entry
+for each choice of how many copies of each open vertex are still unmatched. That table grows
+exponentially with the open vertices.
 
 The graph is a `Repeated` (`repeated.py`), whose vertex v has counts[v] copies. The table has
 ∏(counts[v] + 1) entries, over the open vertices. A vertex is *placed* when its turn has come, and
@@ -52,6 +54,8 @@ def narrow_order(graph: Repeated) -> Order:
         return Order(*_price(vertices, graph.counts, near, left, times), vertices)
 
     best, first = priced(np.arange(size)), int(near.degrees().argmin())
+    # Two searches break ties in favour of the oldest candidate, and the third of the newest. The
+    # second differs from the first only by its better start.
     for is_deep in (False, False, True):
         if best.entries <= _CHEAP * size:
             break
@@ -116,7 +120,7 @@ def _order_greedily(
     waiting: Array,
     order: Array,
 ) -> bool:
-    """Fill `order`, always with the neighbour that leaves the smallest table.
+    """Fill `order`, at each step with the candidate that leaves the smallest table.
 
     Return False if the table gets hopelessly large.
 

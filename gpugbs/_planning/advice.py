@@ -8,6 +8,13 @@ error is small enough. A `Shortcut` is a parameter that makes the method much fa
 typical hardware, on which decisions rest, or into `seconds` at this machine's measured speed, which
 are for messages. A run's `Cost` is the work of its shots (`cost.py`), and its `Needs` are its
 memory and its mean attempts at a shot (`needs.py`).
+
+A *dry run* describes a run without drawing it, and the method `auto` picks the exact method with
+the least work. `make_method` makes a sampler by its name, and `choose_method` the one that the
+options ask for. `rough_work` quickly estimates a whole run's work, with its rejected attempts.
+`check_run` returns the `Needs`, or raises a `CapacityError` if the run is too large, and `quickly`
+makes it skip slow checks. `options.for_method` switches to another method and resets all
+parameters. `setting` spells an option as the user would, so as bond=200 or as --bond 200.
 """
 
 from collections.abc import Iterator
@@ -55,6 +62,7 @@ def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> lis
     A shortcut that would make the run much faster comes last.
     """
     adviser, found = adviser_for(method.name), []
+    # `variants` lists the pairs of a parameter and a value that are worth comparing.
     for name, value in adviser.variants(method):
         options = method.options.replace(**{name: value})
         other = make_method(method.name, method.state, options, method.seed)
@@ -62,6 +70,8 @@ def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> lis
         # number of attempts at a shot.
         own = cost if value == method.options.values[name] else cost_of(other, cost.shots)
         error = adviser.quoted_error(other, backend, needs.attempts)
+        # `wanted` is the bytes that the run takes on the device if there is room. `needs.work` adds
+        # the rejected attempts and the set-up to the work of the shots.
         memory = other.sizes.memory(backend, len(cost.shots)).wanted
         found.append(Tradeoff(f"{name} {value}", error, needs.work(own), memory))
     if shortcut := adviser.shortcut(method.state, method.options, len(cost.shots)):
@@ -76,9 +86,11 @@ def _rehearsed(method: Method, shortcut: Shortcut, shots: range) -> list[Tradeof
     The shortcut computes in another way, so its time cannot be scaled from that of the given run.
     The list has one entry. It is empty if the shortcut needs a GPU, and the run would not get one.
     """
+    # `gpu_rate` is the GPU's work in a second if the shortcut needs a GPU, and otherwise 0.
     name, value, gpu_rate = shortcut
     options = method.options.replace(**{name: value})
     other = make_method(method.name, method.state, options, method.seed)
+    # This is the device that the options name, or else the one that should be faster.
     backend = open_backend(other, cost := cost_of(other, shots))
     if gpu_rate and backend.name == "cpu":
         return []
@@ -105,10 +117,13 @@ def alternatives(state: State, options: Options, shots: int) -> list[str]:
     An exact method that serves is named alone. Otherwise each approximate method is offered with
     its time and its error, or is said to fail, with its error. What is said rests on modelled work,
     and only the times are measured.
+
+    The decorator keeps BLAS to one thread if the state's matrices are of middling size.
     """
     if exact := _exact_advice(state, options, shots):
         return [exact]
-    # The error depends on the overall squeezing, which a state may leave `unstated`.
+    # The error depends on the overall squeezing. That is `unstated` if the user has given only the
+    # state's shape, which is enough for shots with a fixed total.
     # `single_modes.n` is each mode's mean number of photons without its displacement.
     if state.unstated or state.single_modes.n.max() > _BRIGHTEST_ADVISED:
         return []
@@ -125,7 +140,7 @@ def _exact_advice(state: State, options: Options, shots: int) -> str:
     if options.method == "auto":
         return ""
     # If `auto` is refused too, there is nothing to offer. `check_run` is called only for that
-    # refusal.
+    # refusal. `on_cpu` returns the CPU's back end, whatever device the options name.
     with suppress(CapacityError, ValueError):
         if (method := choose_method(state, options.for_method("auto"))).name != options.method:
             check_run(method, cpu := on_cpu(method), cost_of(method, range(shots)), quickly=True)
@@ -142,6 +157,8 @@ def _advice(name: str, state: State, options: Options, shots: int) -> Iterator[s
     error.
     """
     with suppress(CapacityError):
+        # This estimates the share of attempts that meet the run's conditions, such as a given
+        # total.
         if rough_acceptance(state, options.measurement) < _RAREST_ADVISED:
             return
         adviser, options = adviser_for(name), options.for_method(name)

@@ -18,7 +18,8 @@ from gpugbs._probabilities import vacuum
 from gpugbs._probabilities.totals import log_totals
 from gpugbs._states.state import State
 
-# These are the relative error of one operation, and the relative error that is accepted.
+# These are the relative error of one operation, and the relative error that is accepted. The
+# latter is a tenth of what six digits allow.
 _ROUNDING, _TOLERANCE = 2e-16, 1e-7
 # This is taken as the largest absolute error of a sum over the patterns of 16 modes, which is the
 # most that one table has. It is a fixed allowance, and not a derived bound.
@@ -31,7 +32,8 @@ def exact_click_numbers(state: State) -> tuple[Array, Array]:
     """Return the probabilities of 0 … m clicks, and the errors of any that lack six digits.
 
     m is the number of detectors. The errors are absolute, and are 0 for every entry that has its
-    digits. The state must be one for which `vacuum.has_exact_click_numbers` holds.
+    digits. The state must be one for which `vacuum.has_exact_click_numbers` holds, which
+    says that its groups are small enough for tables of all their patterns.
     """
     chances, errors = _from_the_table(state)
     if not errors.any():
@@ -39,6 +41,7 @@ def exact_click_numbers(state: State) -> tuple[Array, Array]:
     # Start again from no detectors, which surely give 0 clicks, and add one group at a time.
     chances, errors = np.ones(1), np.zeros(1)
     # The clicks of independent groups add up, so their distributions are convolved.
+    # `independent_parts` yields each group's detectors, and the state of their light alone.
     for _, own in state.independent_parts():
         found, own_errors = _of_group(own)
         # A product of p ± a and q ± b is off by at most a·(q + b) + p·b.
@@ -49,6 +52,8 @@ def exact_click_numbers(state: State) -> tuple[Array, Array]:
 
 def _from_the_table(state: State) -> tuple[Array, Array]:
     """Add up the quick table of all patterns. Return the errors too, where they are not slight."""
+    # `quick` has the probabilities of 0, 1, 2 … clicks, summed from a table for each group. A table
+    # has at most `MAX_LISTED_MODES` detectors, which is 16.
     m, quick = state.detectors, vacuum.click_numbers(state)
     # The table may leave out detectors that get no light, and then ends before m clicks.
     chances = np.append(quick, np.zeros(m + 1 - len(quick)))
@@ -75,6 +80,8 @@ def _of_group(state: State) -> tuple[Array, Array]:
     """
     if state.detectors == 1:
         # One detector needs no table: it is dark just if the state is found in the vacuum.
+        # `log_vacuum` is the logarithm of that chance. The chance of a click is computed by itself,
+        # since 1 − dark would lose its digits in dim light.
         dark = math.exp(state.expansion.log_vacuum)
         return np.array([dark, state.click_probabilities()[0]]), np.zeros(2)
     chances, errors = _from_the_table(state)
@@ -91,6 +98,8 @@ def _refine(state: State, counts: Array, chances: Array, errors: Array) -> bool:
     `counts` lists the numbers of clicks whose entries in `chances` and `errors` are overwritten.
     They are computed on the CPU, with no bound on memory but what is free.
     """
+    # `log_totals` returns the log-probabilities of these sums of the readings, here for threshold
+    # detectors without dark counts (CLICKS). It refuses if that would take more than `most_work`.
     try:
         chances[counts] = np.exp(
             log_totals(state, counts, CLICKS, machine=("cpu", None), most_work=_MOST_WORK)

@@ -6,6 +6,10 @@ modes of `routing.py`: one for each output, and one more for each input that sen
 A squeezing r·exp(iφ) gives an input ⟨a†a⟩ = sinh²|r|, whatever the kind of light. The kinds differ
 in their ⟨aa⟩. The functions of `checks` return a user's argument in a clean form or refuse it, and
 `named` and `setting` spell an argument for a message.
+
+`checks.one_each` takes one number for all or one for each, and returns an array of the given
+length. `checks.share` takes one number between 0 and 1. An `amplitude` is the displacement ⟨a⟩ of
+each output.
 """
 
 import math
@@ -127,6 +131,8 @@ class Sources:
             lit, norms = self._spreading(transfer)
             # The common modes each go to their own detector. A photon in an input's own mode
             # reaches the detectors with the squared moduli of that input's normalised column.
+            # `homes` has each internal mode's one detector, or the mark SPREAD if it has several. A
+            # `Routing` holds those, and the chances of the detectors for each mode that spreads.
             homes = np.append(np.arange(len(transfer)), np.full(lit.sum(), SPREAD))
             routing = Routing(homes, np.abs(transfer[:, lit] / norms[lit]) ** 2)
             # A displacement is taken to lie wholly in the internal mode that all sources share.
@@ -137,6 +143,9 @@ class Sources:
             "thermal": 0.0,
         }
         transfer = self.internal_transfer(transfer)
+        # `Optics` describes the light by its independent inputs, each with its squeezing, its
+        # coherence and its column of the matrix. A column's squared norm is that input's
+        # transmission.
         return Optics.of(transfer, r, amplitude, coherences[self.light]), routing
 
 

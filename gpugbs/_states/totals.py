@@ -22,7 +22,8 @@ class Totals:
     There is one (q, e) for each principal quadrature, in arrays of shape 2 × modes. For a pure
     state the rows of q are λ and −λ, so that odd terms cancel exactly.
 
-    q is an eigenvalue of the matrix A of `bargmann.py`, and e the squared component of b along it.
+    For the covariance I + 2X and the mean 2d, q is an eigenvalue of A = X·(I + X)⁻¹, and e is the
+    squared component of b = (I + X)⁻¹·d along its axis. These are the A and b of `bargmann.py`.
 
     In terms of the state, a quadrature whose variance is 1 + 2ν times the vacuum's has q = ν/(1 +
     ν). If its mean is 2d, with ħ = 2, it has e = (d/(1 + ν))². A pure squeezed mode has λ = tanh r.
@@ -96,6 +97,7 @@ class Totals:
         scaled[max_photons] = 1  # in reverse order, so that the sum is a plain dot product
         for n in range(1, max_photons + 1):
             at = max_photons - n
+            # Rounding can leave a probability that should be 0 slightly negative, so it is clipped.
             scaled[at] = value = max(float(coefficients[1 : n + 1] @ scaled[at + 1 :]) / n, 0.0)
             if value > 0:
                 logs[n] = math.log(value) + offset - n * math.log(tilt)

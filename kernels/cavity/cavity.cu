@@ -12,6 +12,20 @@
 // its "response" (μ, χ) to the field on it (fields.cuh), and sends the others a capped copy of
 // that, its "message" (y, x). The result of a step is the "conditional", the state of the mode at
 // hand, from which conditional.cuh draws the count.
+//
+// A mode with the "self-edge" Λ and the "field" G is in the state exp(Λ·a†²/2 + G·a†)|0⟩. Its μ and
+// χ are the first two derivatives by G of the logarithm of its amplitude for the photons that it
+// has. They diverge near a zero of that amplitude. The "resonance" measures this, and is |χ|, or
+// less for a bright mode. A cap scales the response down until its resonance is at most 1/κ, for a
+// "stiffness" κ.
+//
+// From common.cuh, `real` and `cplx` are numbers in the job's precision, and `widen` and `narrow`
+// convert to and from the complex double `cdouble`. `squared` is |z|², and `add_product(sum, a, b)`
+// adds a·b to `sum`. A warp has WARP = 32 threads, its "lanes", and ALL_LANES is their mask.
+// `lane()` is a thread's place in its warp, and `warp()` is the warp's place in its block.
+// `warp_sum` and `warp_max` give their result to every lane. `block_index` counts through a grid
+// that may be cut into several launches, each from its `first_block` on. The host defines the
+// constants that are not declared here, such as MAX_FOCUS, the most photons in a focus.
 #include "common/common.cuh"
 #include "cavity/conditional.cuh"
 #include "cavity/fields.cuh"
@@ -20,7 +34,7 @@
 // index of an occupied mode.
 constexpr int OUTCOME = 0;     // z
 constexpr int OWN_LOOP = 1;    // g, when the mode's turn comes
-constexpr int SPARE = 2;
+constexpr int SPARE = 2;       // scratch for `cavity_begin` and `integrate_out`
 constexpr int LATER_LOOP = 3;  // g, from then on
 constexpr int HEARD = 4, ECHO = 5;              // Σ B·y and Σ B²·x, over the others' messages
 constexpr int SENT_Y = 6, SENT_X = 7;           // the message that the others have
@@ -94,6 +108,9 @@ struct CavityRules {
 // `wide` and `stages` are scratch for `draw_count`. R is what the mean fields add to the edges, and
 // E = B + R. `best_modes` goes with `best_claims`, for a block's at most eight warps. `outdated` is
 // the length of the list of outdated messages, and `count` is the count that was drawn.
+// The conditional is p(a† − z)·exp(E·a†²/2 + ℓ·a†)|0⟩, for a polynomial p. Its array has E, ℓ, z
+// and the degree of p at the indices SELF_EDGE, FIELD, CENTRE and DEGREE, and p's coefficients in
+// rising powers from COEFFICIENTS on.
 struct CavityScratch {
     cdouble wide[COEFFICIENTS + MAX_FOCUS + 1], stages[MAX_FOCUS + 2];
     cplx conditional[COEFFICIENTS + MAX_FOCUS + 1];
@@ -113,6 +130,7 @@ static_assert(sizeof(CavityScratch) <= SCRATCH_BYTES, "the launcher provides onl
 // With the vacuum's noise ζ, which has ⟨|ζ|²⟩ = 1 in each mode, the outcomes are
 // z = ζ + conj(γ + U·y). Here y = conj(shift + stretch·Uᵀ·ζ), and the stretch multiplies the real
 // and the imaginary part separately. The four loops find ζ, then y, then γ and z, and last g.
+// This y has an entry for each input, and is not a message.
 extern "C" __global__ void cavity_begin(
     long long first_block, CavityMatrices state, CavityLaw law, cplx* planes,
     long long planes_pitch, double* uniforms) {
@@ -121,6 +139,7 @@ extern "C" __global__ void cavity_begin(
     cplx* y = z + (SPARE - OUTCOME) * modes;
     cdouble* pairs = (cdouble*)(uniforms + shot * law.normals);
     for (int at = threadIdx.x; at < law.normals / 2; at += blockDim.x) {
+        // Two uniform numbers become two standard normal ones. The pairs after the modes' are ξ.
         pairs[at] = normal_pair(pairs[at]);
         if (at < modes) z[at] = narrow(pairs[at] * sqrt(0.5));
     }
@@ -193,6 +212,9 @@ struct CavityStep {
         const int own = modes[j], photons = counts[own];
         const cplx echo = plane(ECHO)[j], y = plane(SENT_Y)[j];
         const cplx field = loop + plane(HEARD)[j] - echo * y;
+        // This finds μ, χ and its `size` |χ|. `share(κ)` is the factor, at most 1, that caps the
+        // resonance at 1/κ. `capped_chi` multiplies χ by it, and `capped_mu` multiplies μ by its
+        // root.
         const Response found(field, state.diagonal[own] + echo, photons);
         const real mild = state.stiffness[own], firm = real(MESSAGE_CAP) * mild;
         const cplx change = found.capped_mu(firm) - y;
@@ -396,6 +418,9 @@ struct CavityStep {
             // is exact and needs no guard.
             const cplx own = state.diagonal[mode], centre = plane(OUTCOME)[mode];
             cplx self = scratch.edges[size][size], loop = scratch.loops[size];
+            // The guard `restrain` changes `self` and `loop` in place. It limits |self|, and if the
+            // two make z too unlikely an outcome, it moves `self` towards its value without mean
+            // fields, and the Gaussian towards z.
             if (size < behind)
                 restrain(
                     self, loop, own, plane(OWN_LOOP)[mode], centre, state.widest_edges[mode],
@@ -424,6 +449,9 @@ struct CavityStep {
             integrate_out(size);
             set_conditional(size, photons);
             if (threadIdx.x == 0) {
+                // `draw_count` returns the count at which the cumulative probability passes
+                // `uniform`, or TOO_HARD. `plausible_count` replaces a count above the ceiling by
+                // |z|², or by the ceiling if that is less.
                 int drawn = draw_count(scratch.conditional, uniform, scratch.wide, scratch.stages);
                 if (size < behind)
                     drawn = plausible_count(drawn, plane(OUTCOME)[mode], state.ceilings[mode]);

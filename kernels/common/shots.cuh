@@ -3,7 +3,8 @@
 //
 // A shot has n "positions", one for each photon, and a photon can land in any of `modes` modes.
 // `_backends/tasks/batch.py` defines UNPLACED and the statuses. A warp's 32 threads are its
-// "lanes".
+// "lanes". From common.cuh, WARP is 32, `lane()` is a thread's place in its warp, ALL_LANES is the
+// mask of all 32, and `warp_sum` gives every lane the sum of their values.
 
 // The first three arrays are shots x n, with an entry for each position in a shot.
 struct Shots {

@@ -11,8 +11,8 @@
 //   - Two groups give a thread four states each, which add ±x₀ or ±x₁, and ±y₀ or ±y₁. So a thread
 //     works on 16 terms at once, each with a "chain" of products in its registers.
 //   - The states of the "low" digits go to 16 lanes, as eight states and their negatives.
-//   - The other 16 lanes have the same low states. Either half of a warp is a "walker", which runs
-//     through some states of the "high" digits.
+//   - The other 16 lanes have the same low states. Either half of a warp, its even or its odd
+//     lanes, is a "walker", which runs through some states of the "high" digits.
 // A group that has more states than that takes several "rounds".
 //
 // The columns are taken in pairs (a, b). Let s be what the other rows add to a column's sum,
@@ -23,6 +23,16 @@
 // mₐ·m_b comes from a table. The last bracket is linear in s and in m, so it is a sum of entries
 // from tables too. A term thus takes 4.5 instructions for each column, where a sum and a product
 // for each would take 6. Both ways round by about 10⁻¹⁶ of the rows that are added up.
+//
+// The 4.5 is counted from `multiply`. For 16 terms and two columns, it takes 12 real instructions
+// for `sums`, 4 for `both`, and 16 for each of the eight m, which makes 144.
+//
+// From common.cuh, `cdouble` is a complex double, and `add_product(sum, a, b)` adds a·b to `sum`. A
+// warp has WARP = 32 threads, its "lanes". `lane()` is a thread's place in its warp, `warp()` is
+// the warp's place in its block, and `warp_sum` gives every lane the sum of their values. The host
+// may cut a grid into several launches, each from its `first_block` on, and `block_index` and
+// `thread_index` count through the whole grid. `shared_memory` is the block's shared memory. The
+// host defines MAX_PERMANENT, which is the largest n, and BINOMIAL_PITCH.
 #include "common/common.cuh"
 
 // A thread works on CHAINS terms at once, a round has LOW_STATES low states, and a block has at
@@ -267,8 +277,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) glynn_sums(
     const Digits digits = {rows + matrix * n * n, copies + matrix * n, binomials, n};
     if (threadIdx.x == 0) {
         // Row 0 is fixed, so the digits begin at 1. x and y aim at four states each, and the low
-        // group at LOW_STATES. The high group takes the rest. Its states may be too many for an
-        // int, so `Walker::begin` counts them itself.
+        // group at LOW_STATES. That takes a further digit as long as it would fill no more than
+        // half of its lanes. The high group takes the rest. Its states may be too many for an int,
+        // so `Walker::begin` counts them itself.
         tables.x = digits.group(1, 4, 1), tables.y = digits.group(tables.x.end, 4, 1);
         tables.low = digits.group(tables.y.end, LOW_STATES, LOW_STATES / 2);
         tables.high = {tables.low.end, tables.low.end, 0};

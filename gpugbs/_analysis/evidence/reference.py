@@ -12,6 +12,11 @@ A *condition* keeps only some shots, such as those with a given total or herald.
 approximate sampling method that is fast for bright states, and estimates its own error. The
 `options` say which detectors and conditions the samples under test had. The limits here are chosen,
 and trade the time of a test against its power.
+
+`choose_method` makes the sampler that the options name, or for `auto` the exact one with the least
+work. `rough_work(method, shots)` quickly estimates the work of so many shots.
+`Run(state, options, shots, seed)` plans a run, and raises a `CapacityError` if it is too large, or
+`TooRare` if too few shots meet its condition.
 """
 
 import math
@@ -144,7 +149,8 @@ def _is_hopeless(state: State, options: Options) -> bool:
     Bright means that both the mean total and its limit, if any, exceed _MANY_INPUTS photons.
     Even estimating the methods' costs would then take long, and much memory.
     """
-    # `totals.q` has a column for each input mode that the state's light occupies.
+    # `totals` is the law of the total photon number, and its `q` has a column for each *lit* input,
+    # a mode that the state's light occupies. `most_photons` is the conditions' limit, or None.
     is_huge = state.modes > _MANY_MODES and state.totals.q.shape[1] > _MANY_INPUTS
     return (
         is_huge
@@ -165,11 +171,14 @@ def _by_cavity(state: State, options: Options, shots: int, most: int) -> Referen
         method: Any = choose_method(state, options, REFERENCE_SEED)
         # The method estimates its error by *auditing* some shots, which checks their steps by a
         # more accurate computation. This is the number of those shots times the work of one.
+        # `Effort.full` plans the whole estimate, from the sizes of the problem in `method.task`.
         if Effort.full(method.task).audited * audit_work(method.task) > _AUDIT_WORK:
             raise too_long
+        # The message explains the wait, and is printed only if there is a terminal.
         tell_terminal("estimating the error of a reference by the cavity method")
         # A `dry` run skips those of its own checks that would take long.
         run = Run(state, options, most, REFERENCE_SEED, dry=True)
+        # `stated_error` does the audit, and returns the method's figures for its error by name.
         if (error := run.stated_error()["variation_distance"]) >= _SOUND_ERROR:
             raise Unsound(f"{setting('method', 'cavity')} has an estimated error of {error:.2g}")
         # An error ε shifts a mean by up to about 2ε of one shot's standard deviation. With at most
@@ -212,7 +221,8 @@ def _within_limits(unsound: Unsound) -> Iterator[None]:
 def _drawn(run: Run, count: int) -> Array:
     """Draw the run's first `count` shots, with a progress bar if there is a terminal."""
     style = {"unit": "reference shots", "delay": 1, "leave": False}
-    # The None says that there is no array to write the shots into.
+    # `stream` yields the patterns batch by batch, and passes `style` on to tqdm's bar. The None
+    # says that there is no array to write the shots into.
     return np.concatenate(list(stream(run, is_on_terminal(), None, count, **style)))
 
 
@@ -233,8 +243,10 @@ def scattered_shots(state: State, options: Options) -> Array | None:
             # If _DECENT_SHOTS are affordable, the count is scaled up to fill the budget.
             if (work := rough_work(method, _DECENT_SHOTS)) <= FULL_WORK:
                 count = min(most, int(_DECENT_SHOTS * FULL_WORK / work))
+                # Without a `Run`, the method's set-up is done here, and it then draws on the CPU.
                 method.prepare()
                 return method.draw(select_backend("cpu", method.precision), range(count))
         return None
 
+    # The state keeps the result under this name, and draws again if the options differ.
     return state.cache.get("scattered shots", draw, options.values)

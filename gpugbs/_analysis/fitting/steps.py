@@ -2,6 +2,11 @@
 
 The method replaces the cost of a fit by a quadratic in the step. Its matrix is called the
 *curvature*, and minus half its gradient the *pull*. `search.py` computes both.
+
+A `vector` holds the fitted numbers, such as squeezings and transmissions, and `Parameters` knows
+their limits. Its `broken_limits(vector)` returns those that the vector breaks, as the `rows` and
+`bounds` of the inequalities rows·vector ≤ bounds. The caller applies a step with
+`Parameters.moved`, which puts whatever lies beyond a limit back on it.
 """
 
 import numpy as np

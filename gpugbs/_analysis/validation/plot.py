@@ -4,6 +4,14 @@ A `Panel` has an entry for each point: `of` says what it belongs to, such as a m
 are the standard errors of `observed` − `expected` (`evidence/panel.py`). A panel is drawn on its
 `axes`, with those differences, the *residuals*, on a `strip` beneath. `STATE` is the colour of the
 state's values. The thresholds and sizes here are chosen for the look of the figure.
+
+A `Check` is one test of the samples against the state. It fails at a deviation of `THRESHOLD`
+standard errors, which is 5. For cumulants, its `slope` is the pair of the fitted slope of the
+measured values against the state's, which should be 1, and that slope's error. A *reading* is what
+a detector reports, and a shot's *total* is the sum of its readings.
+
+`draw_points(axes, x, y)` draws dots. `draw_residuals(strip, x, residuals, errors)` draws the
+residuals in units of their errors, or as they are if the errors are None.
 """
 
 import math
@@ -43,11 +51,15 @@ def draw(
     # If no panel is telling, the first is drawn all the same, so that there is a figure.
     drawn = [check for check in drawn if _is_telling(check, panels[check.name])] or drawn[:1]
     drawn.sort(key=lambda check: check.name == "total")  # the last panel may be a wide one
+    # `cells` makes a figure of two columns, with a place for each panel. If their number is odd,
+    # the last place spans both columns.
     figure, places = figures.cells(len(drawn))
     curves: dict[str, Any] = {}
     for index, (check, place) in enumerate(zip(drawn, places, strict=True)):
         panel = panels[check.name]
         if check.name == "total":
+            # This draws the histogram of the totals beside the laws of the state and the rivals.
+            # `curves` has the rivals' lines by name, for the legend.
             axes, curves = figures.draw_total(figure, place, panel, shots, rivals)
             title = "totals"
         else:
@@ -56,6 +68,7 @@ def draw(
                 title = _cumulants(axes, strip, panel, check)
             else:
                 title = (_means if check.name == "means" else _log_probability)(axes, strip, panel)
+        # The title gets a letter by its index, as in "(a) means".
         figures.entitle(axes, index, title)
     figures.add_legend(figure, curves)
     return figure
@@ -115,11 +128,16 @@ def _cumulants(axes: Any, strip: Any, panel: Panel, check: Check) -> str:
         strip.set_ylabel(f"residual{unit}", fontsize="small")
     if math.isnan(check.slope[0]):
         return _CUMULANTS[check.name]
+    # `with_error` writes the two as in "0.998 ± 0.004", with enough decimals to show the error.
     return f"{_CUMULANTS[check.name]}, slope {with_error(*check.slope, '±')}"
 
 
 def _log_probability(axes: Any, strip: Any, panel: Panel) -> str:
-    """Draw the histograms of measured and simulated log-probabilities, and return the title."""
+    """Draw the histograms of measured and simulated log-probabilities, and return the title.
+
+    Each pattern is binned by the logarithm of its probability in the state. `panel.of` has the
+    bins' centres, and `expected` comes from simulated shots.
+    """
     assert panel.expected is not None
     axes.step(panel.of, panel.expected, where="mid", color=STATE, linewidth=1.1)
     draw_points(axes, panel.of, panel.observed)

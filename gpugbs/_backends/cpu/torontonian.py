@@ -18,6 +18,14 @@ subsets of the other, *inner* modes.
 constants ZERO and ONE. `add_product(memory, out, c, sign, a, b)` sets out = c + sign·a·b in all
 lanes. A *slot* is a run of such numbers: the product of 1/√pivot so far, and then the lower
 triangle of what is left of M, row by row. `Sums` in `tasks/torontonian.py` gives the layout.
+
+A number consists of `width` doubles, its *limbs*, and more of them give more digits.
+`inverse_root(memory, out, a)` sets out = 1/√a, and `times_exp(memory, out, a, b, …)` sets
+out = a·exp(b). `sums` holds the input, the results and the layout. Its `inner` and `outer` count
+those modes, and its `matrices` has each state's bordered X as a packed triangle. Its `slots` has
+the index of each inner mode's slot, then that of a slot for the whole matrix, and last the end of
+the slots. Of a subset's bit mask, `lowest` gives the lowest member and `size_of` the number of
+members.
 """
 
 import math
@@ -86,6 +94,8 @@ def term_of(sums: Sums, memory: Array, slot: int) -> int:
     """
     if not sums.displaced:
         return slot
+    # The exponential is a Taylor series of exp(b/2^squarings) up to the power `terms`, which is
+    # then squared `squarings` times.
     times_exp(memory, sums.total + 3, slot, slot + 1, sums.terms, sums.squarings)
     return sums.total + 3
 
@@ -118,7 +128,8 @@ def _load(sums: Sums, memory: Array, first_item: int) -> None:
                 is_taken = (taken >> ((i + 1) >> 1)) & (taken >> ((j + 1) >> 1)) & 1
                 memory[root + 1 + at, 0, lane] = matrix[at] if is_taken else 0.0
                 at += 1
-    # So far each entry is a plain double in the first limb of its number.
+    # So far each entry is a plain double in the first limb of its number. `widen` converts it in
+    # place to the form with all limbs.
     for at in range(_triangle(size)):
         widen(memory, root + 1 + at)
     # The identity is added in wide arithmetic, so that a small X keeps its digits.
@@ -167,6 +178,8 @@ def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
     which the caller bounds the rounding error. Both are items × limbs, where the limbs are the
     doubles that make up one number.
     """
+    # `claim` returns the next of 0, 1, 2 … that no thread has taken from the shared `counter`.
+    # `cancelled` reads a flag in it, which an error or an interrupt sets.
     items, first = len(sums.results), LANES * claim(counter)
     while first < items:
         # The empty inner subset comes first. Each inner mode of a subset gives its term a −1.
@@ -186,15 +199,17 @@ def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
 
 
 def footprint(cpu: CpuBackend, task: Torontonian) -> int:
+    """Return the bytes that must be free for the task to run."""
     return 0  # each thread needs only a few triangles, which is negligible
 
 
 def execute(
     cpu: CpuBackend, task: Torontonian, _: Shared, stack: StateStack, __: int | None
 ) -> None:
-    """Fill in the stack's sums, as `Backend.execute` in `tasks/task.py` describes.
+    """Compute the sum over the subsets for each state of the stack, and write it into the stack.
 
-    The task has no shared input and needs hardly any memory, so those two arguments are ignored.
+    The arguments are those of `Backend.execute` in `tasks/task.py`. The task has no shared input
+    and needs hardly any memory, so that input and the limit in bytes are ignored.
     """
     # `plan` divides the modes into outer and inner ones to suit the lanes of all threads, and
     # `add_up` adds the items of each state.
@@ -221,4 +236,7 @@ def share_items(
 
     # This estimates the time as the items, times the terms of each, times the time of a term.
     work = len(sums.results) * 2.0**sums.inner * work_of(width)
+    # `useful_threads` allows only as many threads as have a group of items and enough work to pay
+    # for their start. `share` calls take_items(thread, counter) on each and waits. It uses the work
+    # to decide whether this thread joins in, or stays free to notice Ctrl-C.
     share(take_items, useful_threads(cpu.threads, math.ceil(len(sums.results) / LANES), work), work)

@@ -10,6 +10,23 @@ The columns of U are its *inputs*, and z is a shot's heterodyne outcomes (`_stat
 
 `named` holds the kernels' arguments by the names of their parameters. *Work* is time in complex
 multiply-adds. Its rough estimates here serve only to keep each launch short (`launcher.py`).
+
+The method draws z for all modes, and then replaces each z by a photon count in turn. It treats a
+few earlier photons exactly, the *focus*, and the other modes as mean fields. Each background mode
+*answers* the field on it, which is its loop given the others, with a *message* (y, x): its response
+to the first and the second order. Its *change* is c = y − z.
+
+`task.padded` has the numbers of modes and inputs, rounded up to multiples of 32, and
+`task.gpu_panel` is the number of a panel's rows. ξ has `task.rank` numbers. A shot takes
+`task.normals` normal numbers in all, which are two for each mode and then ξ. A block has
+`task.block` modes and `task.pairs` pairs of them, where a mode also pairs with itself.
+`task.brightest` is the largest mean count of a mode.
+
+`Kernel(gpu, name, precision, named)` takes from `named` the arguments that the kernel has, and
+`set` changes some. `launch(blocks, threads, work, shared)` runs so many CUDA blocks, each with that
+work and those bytes of shared memory. `launch_each(count, work)` runs a thread for each item.
+`sources.constant` reads a constant from the kernels' text, and HALVES is the type of a complex
+number in half precision.
 """
 
 from typing import Any
@@ -29,6 +46,8 @@ from gpugbs._core.types import Array
 
 _MODE_WORK = 60  # of a kernel that visits one mode of one shot
 # These arrays of a `BlockState` have a row or an entry for each mode, and are uploaded unpadded.
+# They are B without its diagonal, that diagonal, each mode's Σ|B|² over the others, the κ that caps
+# its response at about 1/κ, and the largest self-edge and count that mean fields may give it.
 _BY_MODE = "pairing", "diagonal", "strengths", "stiffness", "widest_edges", "ceilings"
 
 
@@ -59,21 +78,30 @@ def _table(gpu: Launcher, matrix: Any, shape: tuple[int, int], **changes: int) -
 
     `changes` are other arguments for the kernel, by which it squares or transposes the matrix.
 
-    The table is rows × 2 × columns, since each row is stored in two forms (see `half_product`).
+    The table is rows × 2 × columns, since `half_product` multiplies only real matrices and needs
+    each row in two forms. One gives a product's real part, and the other its imaginary part. The
+    kernel reads an entry at row·row_step + column·column_step of `source`, and `pitch` is the
+    length of a row in the table.
     """
     table, columns = gpu.zeros((shape[0], 2, shape[1]), HALVES), matrix.shape[1]
     named = {"source": matrix, "columns": columns, "row_step": columns, "column_step": 1}
     named |= {"is_squared": 0, "table": table, "pitch": shape[1]} | changes
+    # The 4 is the work for one entry.
     Kernel(gpu, "fill_table", "single", named).launch_each(matrix.size, 4)
     return table
 
 
 def _matrices(cuda: CudaBackend, task: CavityBlocks, state: BlockState) -> dict[str, Any]:
     """Put this state's matrices and tables on the GPU once, and evict those of other states."""
+    # `cuda.resident` keeps each state's arrays on the GPU from one batch to the next.
     if (resident := cuda.resident.get(state)) is not None:
         return resident
     cuda.resident.clear()
     gpu, law, (modes, inputs) = cuda.gpu, state.law, task.padded
+    # In the `law` of the outcomes, `unitary` is U and `values` is λ. `gamma` has the mean of γ and
+    # then what each number of ξ adds, and `shifts` has the same for the mean outcome in the inputs.
+    # `stretches` has the ratios of each input's two quadrature widths to the vacuum's, less 1, and
+    # the view packs them into one complex number. `state.factor` is F.
     arrays = {name: getattr(state, name) for name in _BY_MODE} | {
         "unitary": _padded(law.unitary, modes, inputs),
         "transposed": _padded(law.unitary.T, inputs, modes),
@@ -83,7 +111,7 @@ def _matrices(cuda: CudaBackend, task: CavityBlocks, state: BlockState) -> dict[
         "stretches": _padded(law.stretches, inputs, 2).view(np.complex64),
     }
     resident, factor = gpu.upload_all(arrays), gpu.upload(_padded(state.factor, modes, inputs))
-    # `products.py` describes the layout of these tables, which are in half precision.
+    # These tables hold B, the squares of its entries, F and Fᵀ, in half precision.
     resident["edges"] = _table(gpu, resident["pairing"], (modes, modes))
     resident["squares"] = _table(gpu, resident["pairing"], (modes, modes), is_squared=1)
     resident["factor"] = _table(gpu, factor, (modes, inputs))
@@ -98,6 +126,7 @@ def execute(
 ) -> None:
     """Draw the batch in parts, each with as many panels as there is memory for their results."""
     gpu, matrices = cuda.gpu, _matrices(cuda, task, state)
+    # `batch_room` is half of the free bytes, or the user's `limit` if that is less.
     spare = max(0, batch_room(gpu.free_memory(), limit) - footprint(cuda, task))
     each = task.gpu_panel * (batch.counts[0].nbytes + batch.conditionals[0].nbytes)
     # The footprint covers one panel's results, and each further panel takes `each` bytes.
@@ -109,11 +138,14 @@ def execute(
 def _draw(gpu: Launcher, task: CavityBlocks, matrices: dict[str, Any], batch: CavityBatch) -> None:
     """Draw the batch panel by panel, and queue one download of all their results.
 
-    The `conditionals` are each step's state of its mode, and have entries only for an audit.
+    The `conditionals` are each step's state of its mode. They have entries only for an *audit*,
+    which checks the steps of some shots to estimate the method's error.
     """
     counts = gpu.empty(batch.counts.size, np.int32)
     conditionals = gpu.empty(batch.conditionals.size, np.complex128)
     named = matrices | {"counts": counts, "conditionals": conditionals}
+    # `panels_of` deals the shots out to panels. Each gets a row that depends only on its own
+    # numbers, so that it is rounded alike in any batch.
     for places in panels_of(batch, task.gpu_panel):
         _GpuPanel(gpu, task, named, batch, places).draw()
     gpu.download(counts, batch.counts)
@@ -143,9 +175,14 @@ class _GpuPanel(Panel):
         named = given | gpu.upload_all({"rows": rows.astype(np.int32), "places": own})
         self._named = named
         named |= {name: getattr(task, name) for name in ("modes", "rank", "normals", "block")}
+        # `pitch` is the padded length of a row. `most_surprise` limits how unlikely mean fields may
+        # make a mode's z, and `reported` is the number of entries that are kept of a conditional.
         named |= {"pitch": modes, "inputs": inputs, "most_surprise": task.most_surprise}
         named |= {"reported": batch.conditionals.shape[2], "z": gpu.zeros(shape, np.complex64)}
         xi = gpu.zeros((len(places), task.rank + 1), np.complex64)
+        # A `Stream` names so many uniform numbers for each shot, by the seed's key, the shot, the
+        # attempt and their purpose, and `device_uniforms` generates them on the GPU. `draw_noise`
+        # turns them into ξ and the vacuum's noise, which it puts in z.
         noise = Stream(*identities, random.NOISE, task.normals)
         self._run_once("draw_noise", xi=xi, uniforms=device_uniforms(gpu, noise))
 
@@ -154,6 +191,8 @@ class _GpuPanel(Panel):
         named |= {name: each for name, each in vars(self).items() if not name.startswith("_")}
         # These are copies of z and `start` in half precision, which are quicker to read.
         named |= {name: gpu.empty(shape, HALVES) for name in ("rough_z", "rough_start")}
+        # These hold the counts so far, each shot's focus, and B_aj·B_a′j for each pair (a, a′) of
+        # the block and each mode j of the background.
         named["photons"] = gpu.empty(shape, np.int32)
         named["focus"] = gpu.empty(len(places) * sources.constant("BLOCK_FOCUS_BYTES"), np.uint8)
         named["pair_table"] = gpu.zeros((task.pairs, 2, modes), HALVES)
@@ -200,24 +239,35 @@ class _GpuPanel(Panel):
         kernel.launch(self._shots, WARP, (_MODE_WORK + self.task.brightest) * first)
 
     def multiply(self, out: Any, left: Any, table: Any, adds: bool = False) -> None:
+        """Write left·tableᵀ to `out`, or add it if `adds` is set."""
         # The tables are stored 2^TABLE_EXPONENT times too large, so that their small entries keep
         # their digits in half precision.
         half_product(self._gpu, out, left, table, 2.0 ** -sources.constant("TABLE_EXPONENT"), adds)
 
     def answer_and_restart(self, first: int, has_diagonal: bool) -> None:
+        """Let the background answer, and reset its fields for the product B·c to be added.
+
+        `has_diagonal` says that the product will be taken as F·Fᵀ·c. That includes B's diagonal,
+        whose share is therefore taken off in advance.
+        """
         self._visit(self._kernel("answer_and_restart", first).set(has_diagonal=has_diagonal), first)
 
     def answer_and_choose(self, first: int) -> None:
+        """Let the background answer, and choose the focus from the modes that respond most."""
         self._visit(self._kernel("answer_and_choose", first), first)
 
     def weigh_focus(self, first: int) -> None:
+        """Take the focus out of the mean fields, and find the loops and edges of its photons."""
         self._visit(self._kernel("weigh_focus", first), first)
 
     def fill_pair_table(self, first: int) -> None:
+        """Compute B_aj·B_a′j for each pair of the block's modes and each background mode j."""
         # Eight warps take each two modes of the block, and share out the background's columns.
+        # Each column counts as 4 units of work.
         self._kernel("fill_pair_table", first).launch(self.task.block**2, 8 * WARP, 4 * first)
 
     def draw_block(self, first: int) -> None:
+        """Draw the block's counts, and make its modes a part of the background."""
         # All lanes go through each mode's draw, which has a fixed part and one for each photon.
         work = self.task.block * WARP * (300 + 60 * self.task.brightest)
         shared = sources.constant("BLOCK_SCRATCH_BYTES")

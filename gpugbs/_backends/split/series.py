@@ -11,6 +11,11 @@ smaller hafnian problem for one choice of x. Terms come divided by ∏xⱼ, so t
 is a series in ε², and *power k* below is its part with ε^(2k). Power 0 is the result. That is a
 vector of *cofactors*, the hafnians with one vertex left out. Their product with the *last row*, the
 edges and the loop of one more vertex, is the hafnian with that vertex.
+
+The *sweep* is the algorithm that finds all cofactors at once. One that is too large for the memory
+is *split*, by taking pairs out. A `Problem` has the matrix `edges` and the vector `loops` (or
+None), and its `vertices` index those, with the 2q removed ones first. `within_q` is the edges among
+those 2q. `terms(problem, x)` takes x as terms × q, and returns a row of cofactors for each term.
 """
 
 import itertools

@@ -8,6 +8,11 @@ The hafnian sums over all ways to pair the vertices up, and each pair gives the 
 *edge*. In a loop hafnian a vertex may also stay unpaired, and then gives its *loop*. A *cofactor*
 is the hafnian with one vertex left out. `ops.py` lists the steps, such as READ, that a program
 takes.
+
+A *task* is a job for a *back end*, which is the CPU or a GPU. A `Program` is a list of steps that
+computes hafnians and may draw photons from them, and `Marginals` draws photons one by one from
+their marginal distributions. Of the base classes, `Shared` marks input that a back end only reads,
+and `Rows` marks arrays with a row for each shot, whose `len` is the number of shots.
 """
 
 from collections.abc import Callable
@@ -47,6 +52,7 @@ class Graph(Shared):
 
     def part(self, rows: slice) -> "Graph":
         """Return the matrices of these shots, or the whole graph if all shots share it."""
+        # Matrices for each shot serve only for hafnians, so the other fields keep their defaults.
         return Graph(self.edges[rows]) if len(self.edges) > 1 else self
 
     @property
@@ -105,7 +111,8 @@ class Batch(Rows):
     loops: Array  # complex128, (shots or 1) × kinds. It has no rows if there are no loops.
     collision_free: bool = False  # if so, a shot may stop at its first collision
     # If this is set, `loops` is shots × positions. Vertices of one kind may then differ, so this is
-    # only for hafnians whose equal pairs are not counted (see `counting.py`).
+    # only for hafnians whose equal pairs are not counted. Counting (`counting.py`) saves work by
+    # treating pairs of vertices of the same two kinds as interchangeable.
     loops_by_position: bool = False
 
     def __post_init__(self) -> None:

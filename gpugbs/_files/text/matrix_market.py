@@ -5,6 +5,11 @@ is the *layout*, and its fourth, the *field*, is the type of the entries. The ne
 comment gives the size. In the layout "coordinate" that is "rows columns entries", and each further
 line is like "2 1 1.5", a row, a column and a value. In the layout "array" the size is
 "rows columns", and each further line is just a value.
+
+`plain` replaces typographic digits, spaces and minus signs by ASCII ones. `numbered_lines` returns
+the lines with their numbers from 1, and leaves out empty ones and debris such as Markdown's fences.
+`check_size(shape, itemsize)` refuses an array that would not fit in the free memory, with 16 bytes
+for an entry by default. `quoted` puts a line in quotes and shortens it for a message.
 """
 
 import inspect
@@ -18,6 +23,8 @@ from gpugbs._files.request import Request, check_size, dense
 from gpugbs._files.text.lines import numbered_lines, plain, quoted
 
 # The standard asks for %%MatrixMarket, but some public collections write a single percent sign.
+# So this matches the banner's first word at the start of a line, in any case of letters and after
+# any blanks, % or #, if "matrix" or "vector" follows.
 _BANNER = re.compile(r"(?i)(?<![^\r\n])[ \t%#]*matrixmarket[ \t]+(?=matrix|vector)")
 _WHOLE, _REAL = r"[+-]?\d+", r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 # These are the numbers in one value, by field. A "pattern" has none, since its entries are all 1.
@@ -27,6 +34,8 @@ _VALUES = {"pattern": [], "complex": [_REAL, _REAL], "real": [_REAL], "double": 
 
 def recognises(text: str) -> bool:
     """Return whether one of the text's first lines is the format's banner."""
+    # Only a chosen 20,000 characters are searched, so that a large file of another format is passed
+    # over quickly.
     return bool(_BANNER.search(plain(text[:20_000])))
 
 
@@ -34,7 +43,8 @@ def read(text: str, request: Request) -> Array:
     """Return the matrix as a dense array."""
     from scipy.io import mminfo, mmread
 
-    # The file has only one array, so the user may not write FILE:NAME.
+    # `request` says what the user wants from the file. FILE:NAME picks one of several arrays, and
+    # is refused here, since the file has only one.
     request.refuse_a_name()
     text = _BANNER.sub("%%MatrixMarket ", plain(text))
     lines = [(number, line.strip()) for number, line in numbered_lines(text)]

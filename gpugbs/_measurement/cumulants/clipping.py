@@ -54,6 +54,11 @@ def log_excess_norms(state: State, readout: Readout, limit: int | Array, power: 
     light at a detector has N photons beside its displacement, no quadrature has an excess above
     ν = N + √(N² + N), and ln F(1 + s) ≤ (s·⟨n⟩ + s²·ν²)/(1 − s·ν).
 
+    The reason is that ln F is a sum over the principal quadratures, each with an excess v and with
+    d² photons of the displacement. Each adds s·d²/(1 − s·v) − ln(1 − s·v)/2. As |v| ≤ ν, that is at
+    most s·v/2 + (s·d² + s²·v²/4)/(1 − s·ν). The v/2 add up to N, the d² to ⟨n⟩ − N, and the v² to
+    at most 2ν².
+
     The count includes the dark counts. The result has an entry for each detector. An array `limit`
     must end in two axes of length 1, and its other axes come first in the result.
     """
@@ -64,7 +69,9 @@ def log_excess_norms(state: State, readout: Readout, limit: int | Array, power: 
     means = (np.abs(state.detected_means()) + readout.dark_counts(state.detectors))[:, None]
     widest = photons + np.sqrt(photons**2 + photons)
     # The bound needs s < 1/ν. Where ν is small, the count is nearly Poissonian, and s need not go
-    # beyond (limit + power)/⟨n⟩. The 10⁻³⁰⁰ avoids a division by zero for the vacuum.
+    # beyond about (limit + power)/⟨n⟩, where the growth of ln F = s·⟨n⟩ outweighs the fall of the
+    # last line's other terms. The denominator keeps to both limits, and the 10⁻³⁰⁰ avoids a
+    # division by zero for the vacuum.
     steps = _STEPS / (widest + means / (limit + power) + 1e-300)
     log_generating = (steps * means + (steps * widest) ** 2) / (1 - steps * widest)
     rates = np.log1p(steps)

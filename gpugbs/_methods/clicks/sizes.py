@@ -7,6 +7,19 @@ amplifier makes modes click without hafnians, and `state.inner` is the state bef
 In short, a *stage* is a group of coupled modes, its *size* is its number of clicks, and a *price*
 is an estimate of work. `accepted` is the range of the numbers of clicks that the conditions allow.
 `state.unrouted` is the same light with a detector for each internal mode.
+
+The method heterodynes all modes, and then replaces each outcome in turn by a click or none. For
+that it needs the mode's Fock amplitudes given the others, which are loop hafnians with a vertex for
+each earlier click. Their *edges* are the entries of the matrix B that pairs photons, and their
+*loops* are its linear terms, which depend on the outcomes. Small groups are instead drawn from a
+list of all their patterns.
+
+The planner reads these members of a `Sizes`. `chances` has the distribution of each stage's size,
+and `row_bytes` is the host's memory for one *attempt* at a shot, which a condition may reject.
+`memory` gives the bytes that a run needs apart from its stages. `tasks` is what a back end must be
+able to run at any size, and `obstacle` is a message if no shot can be drawn at all.
+`modelled_clicks(state, factors)` approximates the distribution of the number of clicks, after it
+has multiplied each mode's chance of a click by its factor.
 """
 
 from functools import cached_property
@@ -66,6 +79,11 @@ class _Group(Hafnians):
 
     `state` is that of these modes alone, and `density` is the share of their edges that are not
     zero. An attempt stops after `most` clicks.
+
+    The base class `Hafnians` is a stage that computes loop hafnians, with so many `vertices` at
+    each size up to its `limit`. `hafnian_prices(n)` lists the work of one hafnian of 0 … n − 1
+    vertices. One of more than LARGEST_PRICED vertices, which no machine could do, is priced as one
+    of that many.
     """
 
     def __init__(self, state: State, density: float, most: int) -> None:
@@ -73,7 +91,8 @@ class _Group(Hafnians):
         # A mode's hafnians have a vertex for each earlier click, so at most one for each other
         # mode.
         self._most_vertices = min(most, LARGEST_PRICED, state.modes - 1)
-        # This is about how many Fock amplitudes a mode needs.
+        # This is about how many Fock amplitudes a mode needs, from the mean photon number of a
+        # mode. Both 40s are empirical.
         self._terms = 40 + 40 * state.totals.mean() / state.modes
 
     def vertices(self, size: int) -> int:
@@ -119,6 +138,9 @@ class ChainRuleSizes(Sizes):
 
     def __init__(self, state: State, accepted: range, can_cap: bool) -> None:
         """Model each group's clicks. `can_cap` says whether `max_clicks` limits their number."""
+        # `uncertain` marks the modes that can be dark, to within rounding. The others are reported
+        # as clicks at no cost. `inner.mixture` writes the state as a pure one with a random
+        # displacement, and its `groups` list the coupled modes.
         inner, uncertain = state.inner, is_uncertain(state.inner)
         # A shot takes two normal numbers for each mode, and `rank` more for a mixed state's random
         # displacement. Each of those moves all modes' heterodyne outcomes and loops, and measuring
@@ -126,6 +148,7 @@ class ChainRuleSizes(Sizes):
         modes, rank = inner.mixture.noise.shape
         super().__init__(modes, (2 * modes + rank) * (100 + 2 * modes) + modes * (300 + 4 * modes))
         self._state, self.accepted, self.can_cap = state, accepted, can_cap
+        # The smallest loop hafnian stands for the kind of task that the method needs.
         self.stages, self.chances, self.tasks = [], [], [hafnian_task(1)]
         measured = 1 - state.amplifiers.d_by_mode  # the chance that no amplifier makes a mode click
         for group in (each[uncertain[each]] for each in inner.mixture.groups):
@@ -167,6 +190,7 @@ class ChainRuleSizes(Sizes):
         A mode with c clicks before it lists about c hafnians of c vertices. `usual` is the largest
         c that attempts reach more than a tenth as often as they are accepted.
         """
+        # `reached` gives each stage's largest n for which P(size ≥ n) exceeds this chance.
         usual = max(self.reached(0.1 * self.acceptance), default=0)
         return 64 * self.modes + 32 * min(self.accepted.stop, usual + 2) ** 2 + 400
 

@@ -5,6 +5,11 @@ Each such method has an `Adviser` in a file of its name, which is imported only 
 *Work* is a model of time in complex multiply-adds. A *dry run* describes a run without drawing it.
 A *trial run* makes attempts at a shot to see how often the conditions hold (`_planning/trial.py`),
 and a *rehearsal* is a small run that is timed (`_planning/rehearsal.py`).
+
+A *condition* keeps only some shots, such as those with a given total. A `Method` is a sampler that
+has been made for one state and one set of `Options`. A *parameter* is an option that belongs to one
+method, such as the bond dimension `bond` of `mps` (matrix product states). A `Bounded` back end is
+the CPU or GPU that does the work, with its bound on memory.
 """
 
 from functools import cache
@@ -51,8 +56,8 @@ class Adviser(Generic[Advised]):
     def proposal(self, state: State, options: Options) -> Proposal | None:
         """Say how the method would do on a run that is too hard for another, or None if unknown.
 
-        The options are the method's own. The modelled work of finding out must be bounded, since
-        no clock cuts it short.
+        The options already name this method, and not the other one. The modelled work of finding
+        out must be bounded, since no clock cuts it short.
         """
         return None
 
@@ -100,5 +105,7 @@ def adviser_for(name: str) -> Adviser[Any]:
 
 def with_parameters(method: Method) -> str:
     """Return a phrase such as " with bond=200", or "" for a method without parameters."""
+    # `parameters` maps the name of each parameter that is set to its value. `setting` spells the
+    # two as the user would, so as bond=200 or as --bond 200.
     settings = [setting(*each) for each in method.options.parameters().items()]
     return f" with {' and '.join(settings)}" if settings else ""

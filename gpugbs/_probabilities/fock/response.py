@@ -3,6 +3,9 @@
 A detector with pixels reads how many of them were hit, and each photon hits one at random.
 `readout.pixels` is None for a detector that counts every photon. `readout.most` is the largest
 reading, or None if there is no limit.
+
+A *count* here is the number of photons and dark counts together. `state.detectors` is the number of
+detectors.
 """
 
 import math
@@ -46,8 +49,8 @@ def response(readout: Readout, counts: int, readings: int) -> Array:
 def count_ends(state: State, readout: Readout, log_tail: float) -> Array:
     """Return a count for each detector. The chance that any is reached is below exp(log_tail)."""
     # The chance of n ≥ end is at most ⟨max(n − (end − 1), 0)⟩. `log_excess_norms` with the power 1
-    # bounds the logarithm of that mean, here as ends × detectors. Each detector gets an equal share
-    # of the tail.
+    # bounds the logarithm of that mean, here as ends × detectors. It needs the two added axes for
+    # the detectors and for a search of its own. Each detector gets an equal share of the tail.
     log_bounds = log_excess_norms(state, readout, _ENDS_TRIED[:, None, None] - 1, 1)
     # The bound falls as the end grows, so the number of ends that fail is the index of the first
     # that serves. If none does, the largest is taken.

@@ -9,7 +9,13 @@ from gpugbs._measurement.detectors import DETECTOR
 
 
 def main(flags: Namespace) -> int:
-    """Write the state and its detector to --out. `inputs.py` builds both from the flags."""
+    """Write the state and its detector to --out. `inputs.py` builds both from the flags.
+
+    `InputFiles` reads the files that the flags name. Its `whole_state` is the public
+    `GaussianState`, and its `options` checks and returns the options that are listed, here just the
+    detector. That is saved as the default for later commands. `say` prints to standard error, and
+    the 0 is the exit status.
+    """
     check_out(flags)
     files = InputFiles(flags)
     detector, state = files.options([DETECTOR]).detector, files.whole_state
@@ -19,7 +25,10 @@ def main(flags: Namespace) -> int:
 
 
 def check_out(flags: Namespace) -> None:
-    """Refuse an --out to which a state cannot or must not be saved, before any work is done."""
+    """Refuse an --out to which a state cannot or must not be saved, before any work is done.
+
+    `gpugbs fit` uses this check too. Its --out is optional, so the path may be None.
+    """
     if (path := flags.out) is None:
         if flags.force:
             raise ValueError("--force needs --out")

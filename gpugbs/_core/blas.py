@@ -69,6 +69,8 @@ def blas_threads_by_state(function: Function) -> Function:
     The state is the first argument with an integer attribute `modes`, and its matrices have two
     rows for each mode. If there is no such argument, the size counts as 0, and BLAS is left as it
     is.
+
+    `Function` is a type variable, which tells the type checker that the signature is kept.
     """
 
     @wraps(function)

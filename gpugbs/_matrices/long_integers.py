@@ -29,6 +29,7 @@ def check_long_integers(
     """
     is_integer = array.dtype.kind in "iu"
     # Only an array of integers, or Python's own numbers, can have held more digits than a double.
+    # The latter come in a list, a tuple or an array of objects.
     if not array.size or not (is_integer or isinstance(given, list | tuple) or _has_objects(given)):
         return
     if max(float(array.real.max()), -float(array.real.min())) < WHOLE_LIMIT:
@@ -42,7 +43,8 @@ def check_long_integers(
     moved = array.astype(complex)
     moved[is_long] += moves
     # The moves are a thousand times the rounding. A value that a double could hold exactly, which
-    # is one up to about 2⁵³, must not move at all.
+    # is one up to about 2⁵³, must not move at all. The 2 is a margin on that limit, since a complex
+    # value has two parts that may each reach it.
     errors, sizes = np.abs(compute(moved) - values) / 1000, np.abs(values)
     if (errors > ACCURACY * sizes * (sizes > 2 * WHOLE_LIMIT)).any():
         raise CapacityError(

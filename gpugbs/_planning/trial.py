@@ -11,6 +11,16 @@ a group of coupled modes, and its *size* is the number of photons or clicks in i
 `method.sizes` describes those (`_methods/sizes.py`). They are `Foreseeable` if the method draws the
 total of photons first, and `cost.largest` then has the largest size of each stage in the first
 shots.
+
+A `Method` is a way of sampling, set up for one state and its options, and `make_method` sets one up
+by its name. The `backend` is the CPU or GPU, with a bound on its memory. `cost` is the modelled
+work of the run's shots, whose range is `cost.shots`, and `cost_of` finds it for any range. A *cap*
+is a value of `max_photons` or `max_clicks`, and `sizes.can_cap` says that one limits the sizes. A
+*herald* is the condition that some detectors have given readings.
+
+A method's *adviser* answers the planner's questions about it. Its `for_trial` gives the changes to
+the options, if any, that make a trial run cheaper, such as a smaller bond. Its `trial_successes` is
+how many successes a trial run waits for.
 """
 
 import math
@@ -90,15 +100,18 @@ def trial_run(method: Method, backend: Bounded, remark: str = "") -> float:
             break
         if not accepted and tried >= _LEAST_ATTEMPTS and exceeds(tried, MOST_WORK):
             break
+        # This raises if nobody waits for the result any more, as after Ctrl-C.
         stop_if_abandoned()
         # Each round adds half as many attempts as there have been, so the rounds are few and the
-        # last one wastes little. It has at least a chosen 16, and stays within the method's sizes
-        # for a batch.
+        # last one wastes little. It has at least a chosen 16, and at least `least_rows`, since
+        # fewer would be no quicker. `max_rows` is the most attempts whose memory a batch allows.
         count = min(max(16, sizes.least_rows, tried // 2), sizes.max_rows)
         # These are successive attempts at the shot 0.
         _, succeeded = attempt(np.zeros(count, dtype=np.int64), np.arange(tried, tried + count))
         tried, accepted = tried + count, accepted + int(succeeded.sum())
-    # n failures in a row put the probability below 3/n, since (1 − 3/n)ⁿ is about 5%.
+    # n failures in a row put the probability below 3/n, since (1 − 3/n)ⁿ is about 5%. The filters'
+    # `name` lists the conditions, and `with_parameters` gives words such as " with bond=200", or
+    # none for a method without parameters.
     if not accepted:
         raise TooRare(
             f"{method.filters.name} is too rare to finish: all of {tried} attempts failed"
@@ -153,6 +166,7 @@ def _with_fewer_photons(method: Method, backend: Bounded, cost: Cost) -> float |
     # An amplifier (`_states/amplifiers.py`) adds photons that are in no stage, so the size says too
     # little then. But a shot without a collision has at most one photon in each mode.
     total = (most or state.modes) if method.sizes.has_amplifiers else size
+    # `fewer` is a total at which attempts are seldom costly.
     if (fewer := affordable_total(method.sizes, size, _COSTLY)) is None or fewer >= total:
         return None
     smaller = make_method(method.name, state, fewer_photons(method.options, total, fewer))
@@ -188,6 +202,10 @@ def affordable_total(sizes: Sizes, size: int, work: float) -> int | None:
     The result is a cap on the shot's total of photons, which `total_for` finds from the affordable
     size. A stage's work includes any listing of patterns that the first shot of a size needs. The
     search stops at a size of 1 or 2, whatever that costs.
+
+    That cap is the largest under which a stage exceeds the affordable size with a chance of at most
+    `_RARELY`. A stage's `price` is the work of one attempt at a size, its `listing_work` is that of
+    the listing, and its `limit` is the largest size that it can draw.
     """
 
     def is_too_costly(size: int) -> bool:

@@ -3,6 +3,15 @@
 A detector is *dark* if it does not click, and a *reading* is what it reports. `state.totals` is the
 distribution of the total photon number (`_states/totals.py`), and `state.single_modes` has the
 moments of each mode alone. Terms such as 10⁻³⁰⁰ only keep a divisor or a result above zero.
+
+A *herald* is the condition that some detectors have given readings. An estimate *in phase space*
+averages the chances of clicks over random amplitudes of the light, called *draws*. Its `within`
+gives the probability of a range of clicks and the standard error of that, which means little unless
+the estimate `is_reliable`.
+
+A detector that cannot tell spectral or temporal modes apart sees several *internal* modes, which
+`state.modes` counts. `state.routing` then holds the chances that their photons reach each detector,
+and is otherwise None.
 """
 
 import math
@@ -17,7 +26,8 @@ from gpugbs._probabilities import phase_space
 from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._states.state import State
 
-# Larger totals count as this many, and the model is then scaled to the right mean.
+# Larger totals count as this many, and the κ of `modelled_clicks` then restores the right mean. The
+# limit is chosen, and bounds the model's time.
 _MOST_PHOTONS = 2000
 
 
@@ -37,16 +47,19 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
     depths = -np.log1p(-np.minimum(measured * modes.click_probabilities(), 1 - 1e-13))
     if depths.sum() <= 0:
         return (counts == 0) * 1.0
+    # These are the probabilities of 0, 1, 2 … photons, as far as they matter.
     photons = state.totals.distribution(_MOST_PHOTONS)
     # Totals that are too rare for any run are dropped. `mean` is the true mean number of clicks.
     totals = np.flatnonzero(photons > 1e-25)
     chances, mean = photons[totals], -np.expm1(-depths).sum()
-    # Modes are taken in a few bins of equal brightness, so that many cost no more than few.
+    # Modes are taken in a chosen 32 bins, each of about one brightness, so that many cost no more
+    # than few.
     bins = np.array_split(np.sort(depths), min(32, state.modes))
     loads = np.outer(totals, [each.mean() for each in bins]) / max(float(totals @ chances), 1e-300)
     sizes, low, high = np.array([len(each) for each in bins]), -10.0, 10.0
-    # Find log κ by bisection between −10 and 10. `loads` has n·xᵢ for each total and each bin of
-    # modes. A total of n photons gives at most n clicks.
+    # Find log κ by bisection between the chosen ends −10 and 10, which 30 halvings narrow to
+    # 2·10⁻⁸. `loads` has n·xᵢ for each total and each bin of modes. A total of n photons gives at
+    # most n clicks.
     for _ in range(30):
         middle = (low + high) / 2
         found = chances @ np.minimum(-np.expm1(-np.exp(middle) * loads) @ sizes, totals)
@@ -69,7 +82,7 @@ def estimated_clicks(state: State) -> phase_space.Estimate:
     """Estimate the distribution of the clicks in phase space, with about a second's draws."""
     # A draw takes about modes² operations, and 4·10⁸ are allowed in all, within chosen limits on
     # the draws. `unrouted` gives each internal mode its own detector. The seed is fixed, so that a
-    # run's plan is repeatable.
+    # run's plan is repeatable. The state's cache computes the estimate once, and keeps it by name.
     draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
     return state.cache.get(
         "rough clicks", lambda: phase_space.estimate(state.unrouted, draws, seed=0)
@@ -101,6 +114,10 @@ def rough_acceptance(state: State, measurement: Measurement) -> float:
 
     The conditions are those of `_measurement/conditions.py`: a range of the total photon number, no
     two photons in one mode, a range of the sum of the readings, and a herald.
+
+    `measurement.find` returns the condition of a class, or None if it is not set. A range runs from
+    its `least` to its `most`. `accepted_clicks(n)` is the range of the accepted sums up to n, and
+    `log_probabilities(n)` has the log probabilities of the totals 0 … n.
     """
     if not measurement.conditions:
         return 1.0
@@ -110,7 +127,7 @@ def rough_acceptance(state: State, measurement: Measurement) -> float:
     # Without displacement, a mode of the mean n has ⟨a†²a²⟩/2 = n² + |m|²/2 such pairs.
     crowding = float(np.sum(modes.mean_counts() ** 2 + np.abs(modes.m) ** 2 / 2))
     # A range that reaches MAX_FIXED_TOTAL is too long to sum, and is not counted. Nor has a total
-    # any probability if the state leaves its strength `unstated`.
+    # any probability if the state leaves its strength, the amount of squeezing, `unstated`.
     if (total := measurement.find(TotalPhotons)) and total.most < MAX_FIXED_TOTAL:
         if not state.unstated:
             chance *= np.exp(state.totals.log_probabilities(total.most)[total.least :]).sum()
@@ -135,6 +152,11 @@ def _modelled_readings(state: State, readout: Readout) -> Array:
 
     Plain clicks use `modelled_clicks`. Any other sum is taken to be normal, and a little wider than
     the spread of the photon number alone would make it.
+
+    A detector has `pixels` that each click or not, its reading is at most `most`, and `dark` is its
+    mean number of dark counts. A threshold detector has one pixel, and `only_clicks`. A condition
+    on clicks needs detectors with pixels, so `pixels` and `most` are not None here, and each `or 1`
+    only satisfies the type checker. `detected_means` gives each detector's mean number of photons.
     """
     if readout.only_clicks and not readout.has_dark and state.routing is None:
         return modelled_clicks(state)

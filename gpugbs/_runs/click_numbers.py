@@ -1,4 +1,11 @@
-"""The distribution of the number of clicks, by the best strategy that a state allows."""
+"""The distribution of the number of clicks, by the best strategy that a state allows.
+
+A *coupled group* is a set of modes that is independent of all others. An estimate *in phase space*
+averages over random amplitudes of the light, for each of which the detectors click independently. A
+state's *strength* is its amount of squeezing, which a user may leave unstated for runs with a fixed
+total of photons. `explains_memory_errors` turns a bare MemoryError into a `CapacityError`, and
+`notify` issues a Python warning.
+"""
 
 import numpy as np
 
@@ -50,10 +57,13 @@ def click_number_distribution(
     >>> chances.round(9), errors
     (array([0.5, 0. , 0.5]), array([0., 0., 0.]))
     """
+    # `state_of` checks the argument's type, and unwraps the internal `State`. The two checks return
+    # their integers or raise. The clause for `require_strength` ends its error message.
     inner = state_of(state)
     draws = checks.count("draws", draws, minimum=2)
     seed = checks.optional_count("seed", seed)
     inner.require_strength("the distribution of the clicks depends on")
+    # This holds if each group is small enough for a table with every set of its detectors.
     if vacuum.has_exact_click_numbers(inner):
         return exact_click_numbers(inner)
     estimate = phase_space.estimate(inner, draws, seed)
@@ -85,6 +95,8 @@ def _simulate(state: State, most: int, seed: int | None) -> Array | None:
         shots = run.shots_within(_SIMULATION_WORK)
         if shots < min(most, _LEAST_SHOTS):
             return None
+        # The run yields its first `shots` shots in batches, each as its place in the run and its
+        # patterns. Those are shots × detectors, with a 1 for a click.
         batches = (patterns.sum(axis=1) for _, patterns in run.batches(shots))
         return np.sum(
             [np.bincount(clicks, minlength=state.detectors + 1) for clicks in batches], axis=0

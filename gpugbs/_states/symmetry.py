@@ -6,9 +6,10 @@ The gap between A[i, j] and A[j, i] is put down to rounding in three cases.
 2. It is noise beside the largest entry of row i, and also beside that of row j. A product such as
    U·D·Uᵀ leaves such noise where its terms cancel.
 3. It is the noise of numbers near 1, and also noise beside the matrix's largest entry. A difference
-   such as I − Q⁻¹ leaves whole rows of such noise for dark modes.
+   such as I − Q⁻¹, with Q the covariance matrix of a state's Husimi function, leaves whole rows of
+   such noise for modes without light.
 
-Compiled code applies the same rule to stacks, in `_backends/survey.py` and
+Compiled code applies the same rule to arrays of many matrices, in `_backends/survey.py` and
 `kernels/stacks/hafnians.cu`.
 """
 
@@ -47,7 +48,8 @@ class Gaps(NamedTuple):
     The four arrays have one element for each such entry A[i, j], with i < j. Its *scale* is the
     yardstick of case 2: take the largest modulus in row i and the largest in row j, and keep the
     smaller of the two. A gap that is small beside its scale is small beside both rows.
-    `rounding.py` uses the scales too, to decide which gaps it may forgive as rounded decimals.
+    `rounding.py` uses the scales too, to decide which gaps it may forgive because the matrix was
+    written with few decimals.
     """
 
     rows: Array  # i

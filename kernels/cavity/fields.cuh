@@ -6,6 +6,10 @@
 // the "loop" or "field" ℓ is in the Gaussian state exp(E·a†²/2 + ℓ·a†)|0⟩. The photons in the other
 // modes change E and ℓ, and most of them are treated only as mean fields. docs/cavity.md derives
 // this. `squared` returns |z|².
+//
+// `real` and `cplx` are the real and complex types of the job's precision, and a `cdouble` is
+// always in double precision. The constants in capitals are empirical choices: LEAST_DENOMINATOR is
+// 10⁻¹², FEW_PHOTONS is 4, and WIDE_EDGE is 0.75.
 
 // Turn two uniform numbers into two standard normal ones, by the Box–Muller transform.
 // The two parts of a complex number hold each pair. The uniform numbers lie in [0, 1), so the
@@ -25,6 +29,11 @@ __device__ inline cdouble normal_pair(cdouble uniforms) {
 //
 // Near a zero of H_s the response diverges, and that expansion fails. This is called a "resonance",
 // and the response is capped there.
+//
+// Here the mode is one whose count has been drawn, and G and Λ are its ℓ and E. Its "stiffness" is
+// Σ|B|² over its couplings B to the other modes, lowered if those are spread over many neighbours.
+// It measures how strongly a change of this mode acts on them, so a stiffer mode gets a lower cap.
+// A caller may pass a multiple of it, for a firmer cap.
 struct Response {
     cplx mu, chi;
     real size;       // |χ|
@@ -46,7 +55,8 @@ struct Response {
         resonance = fmin(size, real(FEW_PHOTONS) * squared(before - mu));
     }
 
-    // Return the factor on χ that caps the resonance at 1/stiffness. Its root is the factor on μ.
+    // Return the factor on χ that caps the resonance at 1/stiffness. Its root is the factor on μ,
+    // since χ is of the order of μ².
     __device__ real share(real stiffness) const { return 1 / max(stiffness * resonance, real(1)); }
     __device__ cplx capped_mu(real stiffness) const { return mu * sqrt(share(stiffness)); }
     __device__ cplx capped_chi(real stiffness) const { return chi * share(stiffness); }

@@ -10,10 +10,22 @@
 // value, IS_LEFT if the host must, and IS_UNFIT if it is not valid. The "size" of a hafnian bounds
 // or estimates its partial sums, and so its rounding error. `gpugbs/_backends/tasks/digits.py`
 // explains the constants for that, and judging.cuh has `modulus`, `row_bound` and `log_size`.
+//
+// A matrix is read as a graph, whose "vertices" are its rows and whose "edges" are the entries off
+// the diagonal. A loop hafnian may also match a vertex with its own "loop". The "host" is the CPU.
+//
+// `modulus(z)` is |z| or up to 9% more, and `magnitude(z)` is |re| + |im|. `is_whole` tells whether
+// both parts are whole numbers. `lane()` is a thread's index among the WARP threads of its warp.
+// `warp_sum`, `warp_max` and `in_any_lane` give every lane the sum, the maximum and the logical or
+// over all lanes. A grid may span several launches, so `block_index` and `thread_index` count from
+// this launch's `first_block`. A `mask` has 64 bits, and a `cdouble` is a complex number of two
+// doubles. The constants in capitals that no CUDA file defines come from the host's Python code.
 #include "common/common.cuh"
 #include "stacks/judging.cuh"
 
-// The host gives a block so many bytes of shared memory.
+// The host gives a block so many bytes of shared memory, which is `shared_memory`. It must hold an
+// `Estimate`, the lists with which `log_size` estimates a size, or the block of RANK_SIDE² entries,
+// of 16 bytes each, in which `may_have_low_rank` looks for a low rank.
 constexpr int HAFNIAN_BYTES = 4096;
 static_assert(sizeof(Estimate) <= HAFNIAN_BYTES && 16 * RANK_SIDE * RANK_SIDE <= HAFNIAN_BYTES, "");
 
@@ -46,10 +58,13 @@ __device__ inline bool has_structure(const cdouble* matrix, int n) {
         visited |= 1ull << vertex, reached |= neighbours[vertex];
     }
     zeros = warp_sum(zeros), repeats = warp_sum(repeats);
-    // The share of zeros is `_SPARSE` of `gpugbs/_matrices/structure.py`. The threshold of two
-    // repeats is chosen. A lower one would send more matrices to the host for a smaller gain.
+    // The share of zeros is `_SPARSE` of `gpugbs/_matrices/structure.py`, which is chosen a little
+    // below the ½ of a bipartite graph. The threshold of two repeats is chosen. A lower one would
+    // send more matrices to the host for a smaller gain.
     if (zeros >= 0.45 * n * n || repeats >= 2 || __popcll(reached) < n) return true;
     __syncwarp();
+    // This runs Gaussian elimination on a block beside the diagonal, and says yes if a column all
+    // but cancels. The second n is the length of a row in memory.
     return may_have_low_rank(matrix, n, n, shared_memory);
 }
 
@@ -95,20 +110,26 @@ extern "C" __global__ void survey_hafnians(
         largest = fmax(largest, row_largest);
         if (row_worst > gaps.of_rows * row_largest) worst = fmax(worst, row_worst);
         const double loop = has_loops ? modulus(matrix[i * n + i]) : 0;
-        // The root of a permanent's factor serves, since Haf(B)² ≤ Per(B) for the moduli B.
+        // `row_bound` gives the row's factor in a bound on the permanent, from its sum and its
+        // largest entry. The root of that serves, since Haf(B)² ≤ Per(B) for the moduli B.
         const double factor = loop + sqrt(row_bound(total, largest_edge));
         if (factor > 0) log_bound += log(factor);
         else has_empty_row = true;
     }
     worst = warp_max(worst), largest = warp_max(largest);
     is_unfit = in_any_lane(is_unfit) || worst > fmin(gaps.of_one, gaps.of_largest * largest);
+    // The tiny LEAST_SIZE keeps a bound that has underflowed from reading as "nothing is lost".
     double size = fmax(exp(warp_sum(log_bound)), LEAST_SIZE);
     if (!in_any_lane(may_lose) || in_any_lane(has_empty_row)) size = 0;
+    // A double holds every whole number up to WHOLE_LIMIT, which is 2⁵³.
     const bool has_whole_terms = !in_any_lane(has_fractions) && n <= 2 * WHOLE_PAIRS;
     if (has_whole_terms && size < WHOLE_LIMIT) size = 0;
     // The host gives one small matrix of whole numbers its exact value, if a sweep could round it.
-    // `is_alone` says that the user gave one matrix and no stack.
+    // `is_alone` says that the user gave one matrix and no stack. Exact arithmetic is slow, so it
+    // is kept to MAX_WHOLE_ROWS rows.
     bool is_left = is_alone && has_whole_terms && size > 0 && n <= MAX_WHOLE_ROWS;
+    // The host has faster ways for a matrix with structure. Below this number of rows, which
+    // exceeds MAX_WHOLE_ROWS, the GPU's sweep is quicker still.
     if (n >= STRUCTURED_HAFNIAN_ROWS && !is_unfit) is_left = has_structure(matrix, n);
     if (lane() == 0)
         outcomes[item] = is_unfit ? IS_UNFIT : is_left ? IS_LEFT : IS_SETTLED, sizes[item] = size;
@@ -120,6 +141,10 @@ extern "C" __global__ void survey_hafnians(
 // The batch (`gpugbs/_backends/tasks/batch.py`) has a shot for each matrix, and its arrays are
 // matrices × side. A shot has each vertex once, with the scale 1. The additional vertex makes their
 // number even, and leaves the loop hafnian as it is.
+//
+// A "batch" is the sweep's input, and a "shot" is one hafnian in it. `vertices` lists the rows that
+// the shot takes, `scales` the factors on them, and `loops` their loops, here the diagonal of
+// `edges`, which holds the chosen matrices.
 extern "C" __global__ void begin_hafnians(
     long long first_block, long long count, const cdouble* edges, int n, int side, int has_loops,
     int* vertices, double* scales, cdouble* loops) {
@@ -136,6 +161,9 @@ extern "C" __global__ void begin_hafnians(
 // A vertex's scale multiplies its loop and its edges, and so the hafnian too. Each round divides it
 // by the root of its row's sum, since an edge has the scales of both its ends. A row counts as
 // balanced within a factor BALANCED, and one of zeros is left alone.
+//
+// The rounds stop after BALANCING_ROUNDS at the latest. For each vertex, `own` gets its scale, the
+// modulus of its scaled loop, and its number of `copies` in the hafnian, which here is 1.
 __device__ inline double balance(const cdouble* matrix, int n, bool has_loops, Estimate& own) {
     // The rows' sums borrow this list, which is filled only at the end.
     double* totals = own.copies;
@@ -166,6 +194,10 @@ __device__ inline double balance(const cdouble* matrix, int n, bool has_loops, E
 //
 // A value is left to the host if it is out of range, or if it `is_checked` and is too small beside
 // both the survey's bound in `sizes` and the closer estimate of `log_size`.
+//
+// `is_checked` is set for a job in double precision, and not for one in single. `is_in_range` asks
+// that a value's magnitude lies between the two limits of `range`, unless its amplitude is exactly
+// 0. ACCURACY is the relative error that is accepted.
 extern "C" __global__ void finish_hafnians(
     long long first_block, const cdouble* matrices, int n, int side, int has_loops, int is_checked,
     const long long* chosen, const cdouble* amplitudes, const double* scales, const double* sizes,
@@ -174,6 +206,7 @@ extern "C" __global__ void finish_hafnians(
     int exponent = 0;  // the scales are powers of two
     for (int i = lane(); i < side; i += WARP) exponent -= ilogb(scales[shot * side + i]);
     exponent = warp_sum(exponent);
+    // `shifted` multiplies by 2^exponent, which takes the scales out again.
     const cdouble amplitude = amplitudes[shot], value = shifted(amplitude, exponent);
     // The error is ROUNDING·size, so this is the largest size at which the value has its digits.
     const double allowed = hypot(value.re, value.im) * (ACCURACY / ROUNDING);
@@ -182,6 +215,8 @@ extern "C" __global__ void finish_hafnians(
         Estimate& own = *(Estimate*)shared_memory;
         const cdouble* matrix = matrices + item * n * n;
         const double log_scale = balance(matrix, n, has_loops, own);
+        // `log_size` gives the logarithm of the balanced matrix's estimated size. The `true` says
+        // that the matrix is symmetric, and that its diagonal holds no edges.
         const double log_estimate = log_size(matrix, n, true, own) - log_scale;
         // A tiny amplitude may have underflowed within the sweep, which the estimate cannot show.
         is_sound = magnitude(amplitude) > LEAST_AMPLITUDE && isfinite(allowed + log_scale) &&

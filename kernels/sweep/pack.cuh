@@ -8,6 +8,24 @@
 // The last two kinds are "outer". A "tile" is all subsets with the same top classes. A "cell" has
 // the eight cofactors of one class's two vertices, in the four inner subsets of one outer subset. A
 // subset's bit mask has the inner classes lowest, so outer subset o with no inner class is 4·o.
+//
+// A "program" is the list of steps that draws a shot, and each step is for one vertex u. A "sweep"
+// finds, for every subset S, the "cofactors" Haf(S + u − v) of its vertices v. A vertex's
+// "position" is its index in the shot, an "edge" is the matrix entry of two vertices, and a "loop"
+// is the weight with which a vertex stays unpaired. A tile's "weights" are the edges that it needs.
+//
+// The `Workspace` has the pointers to global memory and the sizes that the host has chosen. A pack
+// has 2^pack_bits members, and each has an "arena" of `arena_size` entries and room for a matrix of
+// `side` rows. The `Plan` describes the sweep at hand. In it, `middle_subsets` counts a tile's
+// middle subsets, and `first_cell` is where the cells begin in an arena. The `Shape` lists the
+// middle subsets by their size.
+//
+// `cplx` is a complex number in the job's precision, to which `narrow` converts a double one. A
+// `Quad` has four in its array `of`, one for each inner subset. A `Chunk` is 16 bytes, the most
+// that one instruction loads, and a cell has CELL_CHUNKS. `moved` advances a pointer by bytes, and
+// `in_global` tells the compiler that one leads to global memory. `lane()` is a thread's index
+// among the WARP threads of its warp. MOST_PAIRS bounds the classes of a sweep, and MOST_COLUMNS
+// their vertices together with the two sources.
 
 // The description of the tile at hand, which `Sweep::locate` writes. The tile's weights have a
 // column for each vertex that a subset can hold. They have a row for each class that a subset can
@@ -35,6 +53,8 @@ __device__ inline Notes& notes() { return *(Notes*)shared_memory; }
 // One shot's global memory, which holds its table and behind that its cells.
 // `first` and `second` are the bytes by which a table entry moves if its subset gains inner class 0
 // or 1, or 0 if that class is unused. `table_slot` (plan.cuh) turns a subset into its index.
+// The table also has a bit for u's own pair, which the sweep's subsets lack, so that function
+// inserts a zero at the bit `own_bit`.
 struct Arena {
     const Plan& plan;
     cplx* const table;
@@ -56,6 +76,8 @@ struct Arena {
     // Write the closed values of an outer subset's inner subsets into the table, as far as they
     // exist.
     // A closed value is the hafnian of the subset with the source and one more vertex, the closer.
+    // The plan says where it belongs. `target` is an offset in the table, and `grown` is the bit of
+    // a class that the subset gains by being closed, or 0.
     __device__ void write_closed(int outer, const Quad& closed) const {
         cplx* empty = table + (plan.target + table_slot(own_bit, 4 * outer + plan.grown));
         cplx* with_second = moved(empty, second);
@@ -90,8 +112,9 @@ struct Pack {
     __device__ cplx* matrix(int member) const {
         return in_global(space.matrices) + slot(member) * space.side * space.side;
     }
-    // Return where one class's cells in a tile begin if the whole sweep is stored. `stored_slots`
-    // gives the order of the slots.
+    // Return where one class's cells in a tile begin if the whole sweep is stored. A sweep is
+    // stored if a later step may reuse its cells. A tile then has `stored_slots` slots: one for
+    // each top class, then one for each middle class, and last one that the inner classes share.
     // Here and in `passing`, the result is counted in cells, and is for `Arena::cell`.
     __device__ int stored(int tile, int slot) const {
         return plan.first_cell + (tile * stored_slots(plan) + slot) * plan.middle_subsets;
@@ -112,6 +135,10 @@ struct Pack {
 // row and column have the loops. A whole warp calls the methods that renew them.
 // `Shot` (photons.cuh) supplies the edges. A vertex is "placed" once its kind, which for a photon
 // is its mode, is known. n is even.
+//
+// n is the number of the shot's vertices. Each has a scale that keeps the hafnian in range, and
+// `scaled_edge(a, b)` is their edge times both scales, or for b = n the scaled loop of a. A vertex
+// that is not placed has the kind UNPLACED.
 struct Matrix {
     const Shot& shot;
     cplx* const entries;

@@ -11,6 +11,9 @@ A pattern s lists the readings of all detectors in one shot, and C is their sum.
 (`likelihoods.py`) holds the distinct patterns of some shots, here on all modes. Its `fewest` is the
 number of those among the first 100 shots, which are the fewest that are worth judging. A `Law`
 holds the probabilities of the totals 0, 1, 2 … and their standard errors.
+
+*Work* is modelled time in complex multiply-adds. `TooCostly` says that a total cannot be judged in
+a reasonable time, and its message gives the reason. A `Readout` describes the detectors.
 """
 
 import math
@@ -59,7 +62,8 @@ def by_total(shots: Shots, totals: list[int], readout: Readout) -> dict[int, Sub
     """Return the patterns of each total that occurs, and refuse shots that have none of them.
 
     Each total keeps a random choice of its shots, up to an equal share of `_MOST_ENTRIES`.
-    `shots.order` is a fixed shuffle of the shots' indices.
+    `shots.order` is a fixed shuffle of the shots' indices, `shots.totals` has each shot's C, and
+    `shots.rows` fetches the patterns with some indices.
     """
     most, shuffled = _MOST_ENTRIES // shots.modes // len(totals) + 1, shots.totals[shots.order]
     rows = {total: shots.order[shuffled == total][:most] for total in totals}
@@ -71,6 +75,8 @@ def by_total(shots: Shots, totals: list[int], readout: Readout) -> dict[int, Sub
     # The rows of all totals are fetched together, since each call reads through all samples.
     patterns = shots.rows(np.concatenate(list(rows.values())))
     parts = np.split(patterns, np.cumsum([len(own) for own in rows.values()])[:-1])
+    # `ALL` selects every mode. Without `by_tables`, the probabilities are computed pattern by
+    # pattern, and are not looked up in a table of all possible patterns.
     return {
         total: Subsystem(Shots(part), ALL, readout, by_tables=False)
         for total, part in zip(rows, parts, strict=True)
@@ -87,9 +93,9 @@ class Norm(NamedTuple):
 class WholePatterns:
     """One hypothesis, which gives ln P(s | C) for the patterns of some totals.
 
-    `readout` describes the detectors, and `machine` is a device with a bound on its memory. Each
-    hypothesis must have its own `stream`, the number of a sequence of random numbers. Their
-    estimates are then independent, so that the squares of their errors add.
+    `readout` describes the detectors, and `machine` is a pair of a device's name and a bound on its
+    memory. Each hypothesis must have its own `stream`, the number of a sequence of random numbers.
+    Their estimates are then independent, so that the squares of their errors add.
 
     `prepare` must be called before `require_norm` and `scores`.
     """
@@ -114,7 +120,9 @@ class WholePatterns:
         and last the histogram of simulated shots. A total that none of them resolves is left out.
         """
         state, readout, cheap = self.state, self.readout, np.array(totals, dtype=np.int64)
-        # If the totals cost too much together, only those within an equal share are summed exactly.
+        # `log_totals` gives the exact ln P(C) of some totals, and `work_for_totals` estimates its
+        # work. If the totals cost too much together, only those within an equal share are summed
+        # exactly. Totals that `log_totals` refuses as too large a job are left to the estimates.
         if work_for_totals(state, readout, cheap) > _TOTALS_WORK:
             each = np.array([work_for_totals(state, readout, one) for one in cheap[:, None]])
             cheap = cheap[each < _TOTALS_WORK / len(totals)]
@@ -132,7 +140,9 @@ class WholePatterns:
     def _in_phase_space(self) -> Law | None:
         """Estimate P(C) by averaging over random amplitudes of the light, or return None.
 
-        `estimate_in_phase_space` says for which detectors and states that works.
+        That needs detectors that read how many of their pixels click, and whose `max_count` does
+        not clip that number. A threshold detector is one pixel. The result is also None if
+        `_TOTALS_WORK` allows too few draws, or if heavy tails make the errors unreliable.
         """
         found = estimate_in_phase_space(
             self.state, self.readout, _MOST_DRAWS, _TOTALS_WORK, self.stream
@@ -142,6 +152,9 @@ class WholePatterns:
     def _simulated(self) -> Law | None:
         """Estimate P(C) from the histogram of simulated shots, or return None if those are slow."""
         options = Options(detector=self.readout.detector, device=self.machine[0])
+        # `MOST_SHOTS` is the usual limit on simulated shots. `simulate` draws as many exact ones as
+        # its work allows, and raises `Unsound` if those would be too few. `Law.counted` turns their
+        # histogram into shares with binomial errors.
         shots = min(MOST_SHOTS, _MOST_ENTRIES // self.state.detectors)
         with suppress(Unsound):
             # `FULL_WORK` is about 20 seconds. The offset of the seed gives each hypothesis its own
@@ -166,6 +179,7 @@ class WholePatterns:
         # If P(C) is 0, subtracting +∞ below makes the scores −∞, where subtracting −∞ would give
         # NaN.
         log, error = self.norms[total]
+        # This is the exact ln P(s) of each pattern.
         logs = log_readings(self.state, patterns.patterns[:count], self.readout, self.machine)
         return Scores(
             logs - (log if log > -np.inf else np.inf), len(logs) * self._work(total), error

@@ -8,6 +8,10 @@ their squared differences from the state's, in standard errors. An *order* is an
 for each of the state's modes, the measured entry that belongs to it. The thresholds here are chosen
 and not derived. Stricter ones would miss more mistakes, and looser ones would refuse more data that
 are in the right order.
+
+`Statistics` holds what was published: the number of `shots`, the `means`, the matrix of the mean
+`products` ⟨nᵢnⱼ⟩ of two readings, and the `covariance` that follows from those. All but the shots
+may be None. `named` spells an argument's name for a message, as a keyword or as a flag.
 """
 
 from collections.abc import Iterator
@@ -39,6 +43,7 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
     measured, pairs, modes = statistics.means, statistics.covariance, len(means)
     if measured is None or not measured.any() or not means.any():
         return
+    # The tiny term only keeps `spread`, a divisor, above zero.
     scale, spread = measured.sum() / means.sum(), covariance.diagonal().mean() + 1e-300
 
     def misfit(order: Array, pairs: Array | None) -> float:
@@ -62,6 +67,9 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
     are_many = modes >= (2 * _FEW_MODES if pairs is None else _FEW_MODES)
     enough = found / _MUCH_BETTER if are_many else _AGREES
     if statistics.products is not None:
+        # The user may have listed the products' upper triangle by columns, though it is read by
+        # rows. `read_by_columns` returns the matrix that was then meant, and `by_columns_error`
+        # makes the ValueError that says so.
         by_columns = read_by_columns(statistics.products) - np.outer(measured, measured)
         if misfit(as_given, by_columns) < enough:
             raise by_columns_error()
@@ -71,7 +79,7 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
     if pairs is None:
         # This order matches the means by rank, the faintest with the faintest and so on. Any two
         # lists look alike once they are sorted, and the more so the longer they are. So it must
-        # both agree, and lower χ² by a factor that grows with the modes.
+        # both agree, and lower χ² by a factor that grows with the modes, a chosen 50 for each.
         order = measured.argsort()[means.argsort().argsort()]
         if misfit(order, None) < min(_AGREES, found / (50 * modes)):
             raise _order_error(order)
@@ -82,7 +90,9 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
     # No order of the modes has helped, but the products may be mixed up among themselves. That
     # would make many covariances negative.
     if pairs is not None and modes >= _FEW_MODES:
-        # These are the χ² of the covariances below zero, in the state and in the data.
+        # These are the χ² of the covariances below zero, in the state and in the data. Each is a
+        # mean over the matrix, in which the other entries count as 0. A state may have negative
+        # covariances of its own, so the data must have far more.
         own, theirs = (
             statistics.shots * np.mean(np.triu(each, 1).clip(max=0) ** 2) / spread**2
             for each in (covariance, pairs)

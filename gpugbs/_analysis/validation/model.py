@@ -1,4 +1,11 @@
-"""What the state leads one to expect of some data. Each part is computed once."""
+"""What the state leads one to expect of some data. Each part is computed once.
+
+*Work* is modelled time in complex multiply-adds. A `ReadingMoments` computes the exact moments of a
+state's readings without conditions. Its `pairs()` returns their means and their covariance matrix,
+and `work(2)` estimates the work of that, the 2 being the moments' order. `expectations.MOST_WORK`
+is the most that they may take. A state's `detected_means` and `detected_covariance` are those of
+the photon counts at its detectors, which are cheap.
+"""
 
 from functools import cached_property
 
@@ -21,7 +28,8 @@ from gpugbs._states.state import State
 # Of more modes than this chosen number, only the pairs of the brightest are compared, since the
 # matrices of pairs grow as its square.
 _MODES_IN_PAIRS = 2048
-# The variances of so wide a state are computed in parts of about this many modes.
+# If a state has more modes than `_MODES_IN_PAIRS`, their variances are computed in parts of about
+# this chosen number, so that the matrices stay small.
 _MODES_AT_ONCE = 256
 
 
@@ -57,6 +65,9 @@ class Model:
         A user may leave the squeezing unstated when the total is fixed, and such a state refuses to
         drop modes. `at_some_strength` is the same state with an arbitrary squeezing, which does
         not.
+
+        `at_detectors` keeps only the light that reaches these modes' detectors, and `detector.at`
+        keeps only their dark counts.
         """
         is_whole = len(modes) == self.state.detectors
         own = self.state if is_whole else self.state.at_some_strength.at_detectors(modes)
@@ -76,6 +87,7 @@ class Model:
         """
         if not self.is_free:
             is_whole = len(self.paired) == self.state.detectors
+            # This gives the same two arrays under the conditions, or None if it has no formula.
             return expectations.exact_moments(self.state, self.options) if is_whole else None
         if (moments := self.moments_of(self.paired)).work(2) > expectations.MOST_WORK:
             return None
@@ -131,6 +143,10 @@ class Model:
 
         Free photon counts have closed forms and need a reference only for their scatter, so they
         get a smaller budget of work.
+
+        The two budgets take one core about 1 and 20 seconds. `kept_reference` draws the shots for a
+        test of `count` samples, or reuses the state's last ones if the request is the same. It
+        raises `Unsound` with the reason if it cannot.
         """
         is_known = self.is_free and self.detector.counts_photons
         work = QUICK_WORK if is_known else FULL_WORK
@@ -143,7 +159,11 @@ class Model:
         return reference
 
     def left_out(self, name: str) -> Check:
-        """Return the result of a check that cannot be made because there is no reference."""
+        """Return the result of a check that cannot be made because there is no reference.
+
+        A `Check` is one row of the report. The None stands in place of its deviation in standard
+        errors, and `left_out` is the phrase by which the report says why it is missing.
+        """
         detail = f"no sound reference: {self.why_no_reference}"
         return Check(name, None, detail, left_out=NO_REFERENCE)
 

@@ -3,6 +3,9 @@
 A matrix's *asymmetry* is its largest gap between an entry and its mirror image that rounding does
 not explain. Its *size* bounds the hafnian of its entries' moduli. A hafnian far below that size has
 cancelled. `_backends/survey.py` computes both numbers.
+
+A *stack* is an array of equally large matrices. A `kernel` is a function that numba compiles, and
+that runs without Python's lock, so several threads can run it at once.
 """
 
 from typing import Any
@@ -47,6 +50,8 @@ def _measure_asymmetry(
     while first < len(matrices):
         for index in range(first, min(first + 64, len(matrices))):
             matrix = matrices[index]
+            # `survey` gives an infinite asymmetry if an entry is not finite. `loses_nothing` tells
+            # whether every entry is 0, or is positive and within the factor `reach` of 1.
             asymmetries[index], size = survey(matrix, has_loops, named, rows)
             sizes[index] = 0.0 if loses_nothing(matrix, reach) else size
         first = 64 * claim(counter)
@@ -57,8 +62,9 @@ def execute(
 ) -> None:
     """Fill in `found` for the matrices in `graph.edges`, as `Backend.execute` describes.
 
-    That contract is in `tasks/task.py`. The last argument, its limit on memory, is ignored because
-    a thread needs only one row of scratch.
+    That contract, in `tasks/task.py`, gives every kind of task the same arguments: the back end,
+    the task's settings, its matrices, the arrays for its results, and a limit on memory. The limit
+    is ignored because a thread needs only one row of scratch.
 
     `found.values` receives the asymmetries, and `found.sizes` the sizes. `share` calls
     `take_matrices` once on each thread, with the thread's number and the common counter. `work` is
@@ -66,9 +72,11 @@ def execute(
     """
     # An entry is taken to cost four complex multiply-adds, which is an empirical weight.
     n, work = graph.edges.shape[1], 4.0 * graph.edges.size
+    # `reach_for` gives 10^(250/n), so that any product of n entries lies within 10^±250.
     given = graph.edges, task.has_loops, tuple(task.rounding), reach_for(n)
 
     def take_matrices(_: int, counter: Array) -> None:
         _measure_asymmetry(*given, found.values, found.sizes, np.empty(n, complex), counter)
 
+    # Of the back end's threads, at most one is used for each of the `len(found)` matrices.
     share(take_matrices, useful_threads(cpu.threads, len(found), work), work)

@@ -7,6 +7,18 @@ threads takes one shot.
 
 `named` holds the kernels' arguments by the names of their parameters. *Work* is time in complex
 multiply-adds, by which `launcher.py` keeps each launch short.
+
+The state is exp(a†·B·a†/2 + γ·a†)|0⟩, with B = U·diag(λ)·Uᵀ. The task's `inputs` counts the columns
+of U, and `rank` the normal random numbers on which the displacement γ depends. `normals` counts all
+those of a shot, which include two for each mode's outcome. `focus` is the most photons in the
+focus, `photons` is a shot's mean total, and `brightest` is the largest mean count of a mode. An
+*occupied* mode is an earlier one that has photons. Outside the focus it acts on the others through
+a mean field, its *message*.
+
+`cuda.gpu` allocates, uploads and downloads the GPU's arrays. `sources.constant` reads a constant
+from the CUDA sources. A `Kernel` takes its arguments from `named` or from `set`, and
+`launch(blocks, threads, work, shared)` runs it, given the work and the bytes of shared memory of
+one block. `threads_for` rounds a number of threads up to whole warps, but to at most 256.
 """
 
 from typing import Any
@@ -25,9 +37,9 @@ from gpugbs._core.names import setting
 from gpugbs._core.types import COMPLEX_TYPES
 
 # The most photons in a mode. One thread counts through them, and must finish before the driver's
-# watchdog ends the launch.
+# watchdog ends the launch. The limit is chosen.
 _BRIGHTEST = 1e5
-# A multiprocessor should have time for so many blocks in one launch.
+# A multiprocessor should have time for so many blocks in one launch. The number is chosen.
 _BLOCKS_EACH = 8
 
 
@@ -59,6 +71,10 @@ def _matrices(cuda: CudaBackend, state: CavityState) -> dict[str, Any]:
 
     `state.law` is the distribution of the heterodyne outcomes (`_states/heterodyne.py`). Its
     `stretches` are two real factors for each input, which the kernel reads as one complex number.
+
+    The law's `unitary` is U. Its `gamma` has the mean of γ and what each random number adds to
+    that, and its `shifts` has the same for what squeezing adds to the inputs' mean outcomes.
+    `cuda.resident` holds the arrays that stay on the GPU between batches, by their state.
     """
     if (resident := cuda.resident.get(state)) is None:
         cuda.resident.clear()
@@ -77,22 +93,32 @@ def execute(
 ) -> None:
     """Fill in the batch's counts, for as many shots at once as fit in the memory.
 
-    The `conditionals` are each step's state of its mode. Only a batch for an audit has room for
-    them.
+    The `conditionals` are each step's state of its mode. They are shots × modes × entries. Only a
+    batch for an audit, which estimates the method's error, has any entries. `limit` is the user's
+    bound on memory in bytes, or None.
     """
     named = _matrices(cuda, state) | vars(task) | {"planes_pitch": _planes_pitch(task)}
+    # These are properties, which `vars` misses. `rounds` is how often the messages are sent before
+    # a step, and `threshold` is the change at which one is outdated. `second_orders` is for how
+    # many modes the fields are taken to second order. `most_surprise` bounds the logarithm of how
+    # unlikely the fields may make a mode's outcome.
     named |= {
         name: getattr(task, name)
         for name in ("normals", "rounds", "second_orders", "threshold", "most_surprise")
     }
     bytes_each = footprint(cuda, task) + batch.conditionals[0].nbytes
+    # `batch_room` allows half of the free memory, within the limit, and `chunks` yields slices of
+    # the shots that fit in that.
     for rows in cuda.gpu.chunks(len(batch), bytes_each, batch_room(cuda.gpu.free_memory(), limit)):
         _draw(cuda, task, dict(named), batch.part(rows))
 
 
 def _draw(cuda: CudaBackend, task: Cavity, named: dict[str, Any], batch: CavityBatch) -> None:
     """Heterodyne all modes in one launch, then draw their counts in launches of bounded work."""
-    # The key, a shot's number and its attempt fix its random numbers (`_core/random.py`).
+    # The key, a shot's number and its attempt fix its random numbers (`_core/random.py`). A
+    # `Stream` adds their purpose and how many a shot gets, and `device_uniforms` makes them on the
+    # GPU. The first kernel turns those for NOISE into normal ones, and COUNTS has one for each
+    # step.
     gpu, count, identities = cuda.gpu, len(batch), (batch.key, batch.shots, batch.attempts)
     named["planes"] = gpu.empty(count * named["planes_pitch"], COMPLEX_TYPES[cuda.precision])
     named["uniforms"] = device_uniforms(gpu, Stream(*identities, random.NOISE, task.normals))
@@ -102,14 +128,18 @@ def _draw(cuda: CudaBackend, task: Cavity, named: dict[str, Any], batch: CavityB
     Kernel(gpu, "cavity_begin", cuda.precision, named).launch(count, threads_for(task.modes), work)
 
     named["uniforms"] = device_uniforms(gpu, Stream(*identities, random.COUNTS, task.modes))
-    # A shot lists its occupied modes and those whose messages are outdated, and keeps one length.
+    # A shot lists its occupied modes and those whose messages are outdated, and keeps the length of
+    # the first list for the next launch.
     named["lists"] = gpu.zeros(count * (2 * task.modes + 1), np.int32)
     named["counts"] = gpu.empty(batch.counts.size, np.int32)
     named["conditionals"] = gpu.zeros(batch.conditionals.size, np.complex128)
+    # `reported` is how many entries of each conditional the kernel writes out.
     kernel = Kernel(gpu, "cavity_steps", cuda.precision, named).set(
         reported=batch.conditionals.shape[2]
     )
     # `occupied` is a mean over the steps, so the last and longest steps have about twice as many.
+    # `step_work` estimates a step with so many, and `budget` is the most work that one launch may
+    # give a multiprocessor.
     work, table = task.step_work(2 * task.occupied), 2 ** min(task.focus, task.photons)
     at_once = max(1, int(gpu.budget(cuda.precision) / _BLOCKS_EACH / work))
     # A block gets a thread for every two occupied modes or for every eight entries of the table,

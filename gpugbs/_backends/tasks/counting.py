@@ -1,9 +1,10 @@
 """The sizes and costs of a sweep in which equal pairs of vertices are counted.
 
-The sweep (docs/sweep.md) puts a hafnian's vertices in pairs, and fills a table with one entry for
-each subset of the pairs. Where photons share modes, some pairs are equal, and those form a *class*.
-It matters only how many of a class's c pairs a subset holds, 0 … c, so the table has ∏(c + 1)
-entries in place of 2^Σc.
+The sweep (docs/sweep.md) is the algorithm for hafnians. A hafnian's *vertices* are the rows of its
+matrix, one for each photon of a shot. The sweep puts them in pairs, and fills a table with one
+entry for each subset of the pairs. Where photons share modes, some pairs are equal, and those form
+a *class*. It matters only how many of a class's c pairs a subset holds, 0 … c, so the table has
+∏(c + 1) entries in place of 2^Σc.
 
 `Counts` lists the c of each class, in falling order.
 """
@@ -43,8 +44,9 @@ def counts_of(vertices: Iterable[int]) -> Counts:
 def worst_counts(pairs: int, kinds: int) -> Counts:
     """Return the counts with the largest table, given at most `kinds` distinct vertices.
 
-    It takes `kinds` classes, whose table is largest if they are equally full. `pair_up` can exceed
-    that where a kind that is paired with itself has a copy left over, which makes a further class.
+    Each class of `pair_up` usually uses up a kind, so this assumes at most `kinds` classes, whose
+    table is largest if they are equally full. `pair_up` can exceed that where a kind that is paired
+    with itself has a copy left over, which makes a further class.
     """
     even, extra = divmod(pairs, kinds)
     return (even + 1,) * extra + (even,) * ((kinds - extra) * (even > 0))
@@ -60,7 +62,8 @@ def typical_counts(pairs: int, modes: float) -> Counts:
     log_x = -math.log1p(modes / max(1, 2 * pairs))
     counts: list[int] = []
     # `left` pairs are still to be placed. The classes take the ranks 1, 3, 5 and so on, and each
-    # has as many pairs as that mode has photons, but at least one.
+    # has as many pairs as that mode has photons, but at least one. The last rank may lie just
+    # beyond the modes, so there is a class even if `modes`, which need not be whole, is below 1.
     while (left := pairs - sum(counts)) and (rank := 2 * len(counts) + 1) < modes + 2:
         counts.append(min(left, max(1, int(math.log(rank / modes) / log_x))))
     # If the modes have run out, the remaining pairs are dealt out among the classes.

@@ -74,6 +74,9 @@ class MachineCodeCache(caching.NullCache):
     *signature*, which is a list of argument types, it calls `load_overload`. If that returns None,
     it compiles the function and calls `save_overload`. The checksum covers both the hash and the
     code.
+
+    The base class is numba's cache that stores nothing, and supplies the rest of the interface.
+    `tell_terminal` prints a message to standard error, but only for a user at a terminal.
     """
 
     # This is when the last compilation of any function ended, by `time.monotonic`.

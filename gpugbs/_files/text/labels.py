@@ -6,6 +6,10 @@ or an imaginary part must match --matrix and --matrix-imag.
 `request.expected` says what the file should hold (`_files/request.py`). Its `kind` is "samples" for
 shots and "transfer" for the matrix of --matrix. Its `part` is "real" or "imaginary" if the file is
 one of the two that those flags give, and otherwise None. `place` is like "line 3", for messages.
+
+`request.notes` collects what was skipped or assumed, which the user gets as one warning once the
+file has been read. A `table` holds the file's numbers as a complex array, so `table.imag.any()`
+says that some were written as complex ones. `quoted` shortens a line and puts it in quotes.
 """
 
 import re
@@ -133,6 +137,7 @@ def check_remarks(remarks: list[Line], table: Array, request: Request) -> None:
     if request.expected.kind == "samples" or table.imag.any():
         return
     for number, remark in remarks:
+        # These are the parts that the remark mentions.
         named = {_part(match[0]) for match in _PART.finditer(remark)}
         # Both parts together would make an even number of rows or of columns. A remark like
         # "real, with no imaginary part" denies it.
@@ -143,7 +148,8 @@ def check_remarks(remarks: list[Line], table: Array, request: Request) -> None:
             and not re.search(r"(?i)\b(no|zero|without)\b", remark)
         ):
             # A square shape or the expected length shows that the numbers are meant as they stand.
-            # That does not hold for a transfer matrix, which may have any shape.
+            # `confirms` tests for those, the first in a matrix and the second in a vector. A square
+            # shape shows nothing for a transfer matrix, which may have any shape.
             if not (request.expected.kind != "transfer" and request.expected.confirms(table.shape)):
                 raise ValueError(
                     f"line {number}: {quoted(remark)} speaks of real and imaginary parts; "

@@ -51,6 +51,9 @@ def cumulants_of_counts(state: State) -> Array:
 
     For distinct detectors they equal the factorial cumulants. If the photons of the state's modes
     are routed to the detectors with the chances P, then P applies along each index of those.
+
+    `state.routing` holds P, and its `rows` returns those of some detectors. It is None if each mode
+    has a detector of its own.
     """
     block, routing, everything = _factorial_cumulants(state.moments), state.routing, slice(None)
     if routing is None:
@@ -75,6 +78,8 @@ def _factorial_cumulants(moments: Moments) -> Callable[[slice, int, slice], Arra
     Factorial cumulants are those in which each factor counts a different photon. With ħ = 2, X is
     (covariance − I)/2 and d is half the mean of (x, p), as in `_states/moments.py`.
     """
+    # `amplitude` is ⟨a⟩ of each mode. `excess` is X and `centre` is d, both with the x of all m
+    # modes first and then their p.
     m = len(moments.amplitude)
     # x[:, :, i, j] is the block Xᵢⱼ. In the sums below, a, b and c choose between x and p.
     x = moments.excess.reshape(2, m, 2, m).transpose(0, 2, 1, 3)
@@ -101,6 +106,10 @@ def cumulants_of_function(state: State, first: Functional, second: Functional) -
     A functional is a weighted sum of values of the counts' generating function (see
     `_states/generating.py`). `sets` has each block's triples of detectors, and `products` their
     mean products.
+
+    `state.generating` evaluates such sums. Its `moments` gives the function's mean at each detector
+    and the covariance matrix. Its `mean_products` gives ⟨f(nᵢ)·f(nⱼ)·f(nₖ)⟩, for the function f and
+    each triple of detectors on the last axis.
     """
     means, covariance = state.generating.moments(first, second)
     modes = np.arange(state.detectors)

@@ -8,6 +8,9 @@ U is the unitary whose columns are the inputs, each with a squeezing λ and a lo
 
 The state is ∏ exp(λ·a†²/2 + c·a†)|0⟩ over those inputs. A *pattern* lists the photons in each mode,
 its *total* is their sum, and a *group* is a set of modes that the state couples.
+
+`states(m, n)` is that number of patterns. The *host* is the CPU that runs Python, as opposed to the
+`backend`, which computes hafnians and is not needed here.
 """
 
 import cmath
@@ -90,11 +93,15 @@ class Listing(Group):
     """Places photons by looking up one uniform number in the cumulative weights of all patterns.
 
     `Group` in `total_first/group.py` and `Stage` in `_methods/sizes.py` state the methods'
-    contracts. Work is time in complex multiply-adds, and its factors here are empirical weights.
+    contracts. In short, a shot draws the group's total first, and `place` then finds the photons'
+    modes. The other public methods say what that needs for a given total. Work is time in complex
+    multiply-adds, and its factors here are empirical weights.
     """
 
     def __init__(self, mixture: Mixture, index: int) -> None:
         """Take the coupled modes number `index` of a pure state (see `_states/mixture.py`)."""
+        # `coupled` has each group's modes and its block U·diag(λ)·Uᵀ of the state's matrix.
+        # `groups` has the slice of its inputs among all, whose `values` are λ and `loops` are c.
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs = mixture.inputs.groups[index]
         values, c = mixture.inputs.values[self.inputs], mixture.inputs.loops[self.inputs]
@@ -112,6 +119,7 @@ class Listing(Group):
         return None
 
     def random_numbers(self, total: int) -> int:
+        """Return how many uniform numbers one shot uses."""
         return 1
 
     def work(self, total: int) -> float:
@@ -132,10 +140,15 @@ class Listing(Group):
         return modes**2 * (patterns * (40 + total / modes) + _STEP_WORK * total) + 50.0 * total**3
 
     def footprint(self, backend: Bounded, total: int) -> int:
-        """Estimate the bytes of the patterns, their amplitudes and the temporary copies."""
+        """Estimate the bytes of the patterns, their amplitudes and the temporary copies.
+
+        A pattern has two bytes for each mode, and is allowed a second copy while the list is built.
+        The 80 is a rough allowance for its amplitude, its weight and the indices of the sorts.
+        """
         return states(len(self.modes), total) * (80 + 4 * len(self.modes))
 
     def strategy(self, total: int) -> str:
+        """Name what places the photons, in words for the user."""
         return "a list of all patterns"
 
     def place(self, backend: Bounded, shots: GroupShots) -> Batch:
@@ -150,7 +163,10 @@ class Listing(Group):
             self._tables = ({} if is_full else self._tables) | {shots.total: table}
         patterns, cumulative = table
         # A shot takes the first pattern whose running sum exceeds a uniform share of the whole.
+        # `uniforms(1)` has one random number for each of the shots, which all have one `total`.
         chosen = cumulative.searchsorted(shots.uniforms(1)[:, 0] * cumulative[-1], side="right")
+        # `photon_positions` turns a pattern such as (2, 0, 1) into the modes (0, 0, 2). `placed`
+        # wraps those in a batch, and marks the shots that break the option `collision_free`.
         return shots.placed(photon_positions(patterns.T[chosen], shots.total))
 
     @cached_property
@@ -164,8 +180,9 @@ class Listing(Group):
         """
         splitters, unitary = [], self._coupling.takagi[1]
         modes, inputs = unitary.shape
-        # `takagi` is (λ, U). The added columns are fixed random vectors, made orthogonal to U's.
-        # They carry only vacuum, so any choice would do.
+        # `takagi` is (λ, U). The added columns are fixed random vectors from `generic`, which
+        # `orthonormal` makes orthogonal to U's by Gram–Schmidt, leaving those as they are. They
+        # carry only vacuum, so any choice would do.
         rest = orthonormal(np.hstack([unitary, generic(modes, modes - inputs)]))
         for i, j in itertools.combinations(range(modes), 2):
             # The splitter's inverse shall clear the entry b of column i against the diagonal entry
@@ -205,6 +222,7 @@ class Listing(Group):
             for shared, size in enumerate(np.bincount(sums).tolist()):
                 rows, start = order[start : start + size], start + size
                 if size:
+                    # This raises if nobody waits for the result any more, as after Ctrl-C.
                     stop_if_abandoned()
                     # Go to the splitter's eigenbasis, where eigenvector k has the eigenvalue
                     # 2k − shared, apply its phases, and go back. There k is the first mode's count

@@ -18,6 +18,9 @@ expands φ in Fock amplitudes, and draws from them.
 
 A *group* is a set of modes that edges connect. A *herald* is the condition that some modes have
 given readings, and a *tilt* t weighs n photons in a mode by tⁿ, to make the herald likelier.
+
+`norm(z)` is |z|². A `helper` is a compiled function that only compiled code calls. `setting` spells
+an option with its value as the user would, such as "--method rotation".
 """
 
 import math
@@ -38,8 +41,8 @@ from gpugbs._methods.mode_by_mode.one_mode import Source
 # These are the statuses of a shot. They are negative, so that a step can return one in place of a
 # count. A LIVE shot waits to be measured, a MEASURED one has been, and a REJECTED one has broken a
 # condition. NEEDS_MORE_TERMS asks for room for more Fock amplitudes, and OUTGROWN for more vertices
-# or table entries (`chain/by_frontier.py`). LOST_DIGITS reports cancellation. NEEDS_HAFNIANS hands
-# the shot to `by_hafnians.py`.
+# or for more entries in the table from which `chain/by_frontier.py` finds p. LOST_DIGITS reports
+# cancellation. NEEDS_HAFNIANS hands the shot to `by_hafnians.py`.
 LIVE, MEASURED, REJECTED, NEEDS_MORE_TERMS, LOST_DIGITS, OUTGROWN, NEEDS_HAFNIANS = range(-7, 0)
 ANY_COUNT = 1 << 62  # stands for no upper limit
 # A *term* is a Fock amplitude. Both numbers are chosen, and an array of the most takes 64 MiB.
@@ -93,9 +96,9 @@ class Scratch(NamedTuple):
     roots: Array  # √n
     gaussian: Array  # the Fock amplitudes of φ without the factor p
     amplitudes: Array  # those of φ
-    circle: Array  # the roots of unity at which p is known
+    circle: Array  # roots of unity; a caller interpolates p from its values on a circle
     coefficients: Array  # of p
-    uniforms: Array
+    uniforms: Array  # room for four random numbers, as many as the generator makes at a time
 
     @classmethod
     def of(cls, terms: int, degree: int) -> "Scratch":
@@ -166,6 +169,7 @@ def draw_reading(
     """
     rule, u = ordered.rules[mode], scratch.uniforms
     b, g = ordered.pairing[mode, mode], fields[len(ordered.pairing) + mode]
+    # `fill_uniform` fills u with the numbers in [0, 1) that the source selects.
     # u[0] draws the count, u[1] the light that a click leaves, and u[2] keeps or rejects a click
     # that was tilted.
     fill_uniform(u, source[0], source[1], source[2], source[3])
@@ -174,10 +178,14 @@ def draw_reading(
     if degree == 0:
         if u[0] < one_mode.dark_chance(b, g):
             return REJECTED if rule.least else 0, 1.0
-        # Nothing depends on the count behind this click, or on the light that it leaves.
+        # Nothing depends on the count behind this click, or on the light that it leaves. A heralded
+        # mode is marked as counted, so there is no herald to check.
         if rule.is_last and not rule.is_counted:
             return 1, 1.0
         scratch.coefficients[0] = 1
+    # R is about as far from 0 as the Gaussian's weight lies, or further for a high degree. The
+    # expansion writes the amplitudes of φ without p, and gives the index of the `first` that
+    # matters, their number, and their weight `plain`. The number is 0 if the room is too small.
     radius, roots = one_mode.radius(b, g, degree), scratch.roots
     first, terms, plain = one_mode.expand_gaussian(b, g, radius, degree, roots, scratch.gaussian)
     if terms == 0:
@@ -186,6 +194,8 @@ def draw_reading(
     gaussian, amplitudes = scratch.gaussian[: terms + degree], scratch.amplitudes[: terms + degree]
     for n in range(terms, terms + degree):
         gaussian[n] = 0
+    # Applying p(a†) to those fills in φ's `amplitudes`, and gives their weight. The count is the
+    # one at which their running weight passes the share u[0] of the whole.
     coefficients = scratch.coefficients[: degree + 1]
     weight = one_mode.apply_polynomial(coefficients, radius, gaussian, first, roots, amplitudes)
     if not least_weight * plain < weight < math.inf:
@@ -202,6 +212,9 @@ def draw_reading(
     # The mode has clicked. The light that its detector has left is heterodyned, and gives the z on
     # which later modes depend.
     if not rule.is_last:
+        # A threshold detector absorbs light until its first photon, and `share` is the part of the
+        # light that is then left. `draw_remainder` draws the outcome of heterodyning it, with
+        # further numbers from the source, and returns NaN if it fails.
         share = one_mode.surviving_share(count, u[1])
         z = one_mode.draw_remainder(amplitudes, first, count, share, roots, source, u)
         if math.isnan(z.real):

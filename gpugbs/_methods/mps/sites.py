@@ -9,6 +9,21 @@ a *level* i, the mode's count, with a Schmidt state β on its right. Those state
 has a *slot* for each bond mode that it occupies, and its *parents* are the states with one photon
 fewer. T is zero unless its row and its column have the same parity. `Joint` in `cuts.py` holds the
 matrices K₁₁, K₁₂ and K₂₂ from which T follows.
+
+T holds the Fock amplitudes of vacuum·exp(zᵀK₁₁z/2 + zᵀK₁₂w + wᵀK₂₂w/2), where w stands for the left
+bond modes, and z for the mode itself and then the right ones. A joint calls the three matrices
+`among_columns`, `across` and `among_rows`, and `vacuum` is T's entry with no photons. A `Site`
+holds what a back end needs to make T by a recurrence: both bonds, K₁₁, K₁₂, the first column, and
+the `widths` that say which columns are kept.
+
+A `Bond`'s arrays are states × slots. `modes` has each slot's bond mode, `counts` its photons, and
+`lower` the index of the parent with one of them fewer. `evens` is the number of even states,
+`sizes` has those of both parities, and `taken` makes a bond of some of the states.
+
+A *cut* divides the row of modes in two. A `Truncation` has a `Schmidt` for each cut, with the
+`bond` of the states that are kept and their `weights`, the squared Schmidt coefficients. Its
+`floor` is the weight below which a column is dropped, and `extent.entries` estimates the entries of
+the largest tensor. It `needs_double` if its states hold too many photons for single precision.
 """
 
 from dataclasses import replace
@@ -52,6 +67,7 @@ def make_sites(truncation: Truncation, threads: int, room: int) -> Sites:
         partial(_heights, *site, truncation, room // threads)
         for site in zip(joints, schmidts, schmidts[1:], strict=False)
     ]
+    # `Sites` is a list of sites. `in_threads` runs the tasks, and yields their results in order.
     sites, left = Sites(), schmidts[0].bond
     for joint, right, heights in zip(joints, schmidts[1:], in_threads(tasks, threads), strict=True):
         # Taller states come first, so that those with a given level are a prefix of each parity.
@@ -90,9 +106,10 @@ def _first_column(joint: Joint, left: Bond) -> Array:
     """
     column = np.zeros(len(left.counts), dtype=complex)
     column[0], states = joint.vacuum, np.arange(1, left.evens)
-    # For each even state but the vacuum, one slot is chosen as the j of the formula. `pivots` is
-    # then j, `added` is α_j + 1, and `parents` is the index of α. `factors` is states × slots, with
-    # a term for each bond mode l of α. An empty slot has the count 0, and adds nothing.
+    # For each even state but the vacuum, one slot is chosen as the j of the formula. Any occupied
+    # one is right, and `pivot_slots` picks one that keeps rounding errors small. `pivots` is then
+    # j, `added` is α_j + 1, and `parents` is the index of α. `factors` is states × slots, with a
+    # term for each bond mode l of α. An empty slot has the count 0, and adds nothing.
     slots, photons = pivot_slots(left.counts[states]), left.counts[states].sum(axis=1)
     pivots, added, parents = (each[states, slots] for each in (left.modes, left.counts, left.lower))
     factors = joint.among_rows[pivots[:, None], left.modes[parents]]
@@ -123,9 +140,11 @@ def _heights(
     # those of the even and of the odd sector.
     row_weights = np.split(left.weights.astype(real).repeat(2), [2 * left.bond.evens])
     sectors = [np.empty((0, size), dtype) for size in left.bond.sizes]
+    # `expected` is the mode's mean count, given each state on the right.
     heights, expected = np.zeros(len(right.weights), dtype=int), right.expected_levels(joint)
     heights[0], level = 1, 0
     while (wanted := level < np.maximum(heights, expected) + 2).any():
+        # This raises if nobody waits for the result any more, as after Ctrl-C.
         stop_if_abandoned()
         # The recurrence needs the parents of every wanted state, and those are heavier. So all
         # states down to the lightest wanted one are made. The weights fall within each parity, so
@@ -134,6 +153,7 @@ def _heights(
         widths = [np.count_nonzero(own) for own in np.split(followed, [evens])]
         site = replace(site, widths=np.vstack([site.widths, widths]))
         sectors = _with_room(sectors, site.shapes, room)
+        # This computes the columns of the new level from the lower ones, into the sectors.
         cpu_backend().fill_tensor(site, sectors, level)
         # Weigh the new columns of the even states β, and then those of the odd ones. `start` is
         # where they begin in their sector, and `own` lists their states.
@@ -145,7 +165,7 @@ def _heights(
             sums[own] += weights
             # A state's columns add up to no more than its weight, unless rounding errors have grown
             # in the recurrence. The two margins are chosen to let ordinary rounding pass, and a NaN
-            # fails.
+            # fails. The message says that the squeezed light is too bright for the method.
             if not (sums[own] <= 1.001 * right.weights[own] + 1e-10).all():
                 raise CapacityError(too_bright())
             heights[own[weights >= truncation.floor]] = level + 1

@@ -8,6 +8,12 @@ set of coupled output modes, in which the photons of its inputs have to be place
 displace the state, and are called c in the inputs and γ in the outputs. *Amplifiers* add further
 photons, which need no hafnian. A *collision* is two photons in one mode or detector, which the
 option `collision_free` forbids.
+
+A shot is *attempted* until it meets the run's conditions, such as a *herald*, which asks for given
+readings at some detectors. Its *pattern* is its count in each mode. A `Drawn` holds the inputs'
+`counts` as shots × inputs, the photons `added` as shots × amplifiers, and the `loops`. The
+`backend` is the CPU or GPU, with a bound on its memory, and a `kernel` is a function that numba
+compiles.
 """
 
 from collections.abc import Iterator
@@ -63,9 +69,9 @@ class Drawing:
     def __init__(self, inputs: Inputs, groups: list[Group], options: Options, key: Array) -> None:
         self.state, self.inputs, self.groups = inputs.state, inputs, groups
         self.options, self.key = options, key
-        # An attempt can be given up at the first collision in a mode, unless the routes `spread` a
-        # mode's photons over several detectors. Photons that share a mode then need not share a
-        # detector.
+        # The state's `routes` hold the chances that a photon of each mode reaches each detector. An
+        # attempt can be given up at the first collision in a mode, unless they spread a mode's
+        # photons over several detectors. Photons that share a mode then need not share a detector.
         self.stops_at_collisions = options.collision_free and not self.state.routes.spreads
         # The first attempts that were foreseen last. `attempt` takes them over.
         self.foreseen: FirstHalves | None = None
@@ -75,7 +81,8 @@ class Drawing:
         for group in self.groups:
             self.lone[group.inputs] = False
         # A fixed total that all belongs to one group is known without the inputs' counts. `photons`
-        # is that total, and `is_direct` says that the amplifier's part of it can be drawn first.
+        # is that total, or None if it is not fixed. `is_direct` says that the counts are drawn
+        # given their sum, so that the amplifier's part of the total can be drawn first.
         self.totals_need_no_counts = self.inputs.photons == 0 or (
             self.inputs.is_direct and len(self.groups) == 1 and not self.lone.any()
         )
@@ -86,6 +93,7 @@ class Drawing:
 
     @property
     def threads(self) -> int:
+        """The number of threads for the host's work: the user's choice, or else the default."""
         return self.options.threads or default_threads()
 
     def attempt(
@@ -97,7 +105,8 @@ class Drawing:
             first = shots[0] - foreseen.shots[0]
             if 0 <= first <= len(foreseen.shots) - len(shots):
                 return self._finish(backend, foreseen.part(slice(first, first + len(shots))), zeros)
-        # The inputs' counts are left out if neither the totals nor the placing need them.
+        # The inputs' counts are left out if neither the totals nor the placing need them. A group
+        # `needs_inputs` if it places its photons from those counts and the loops.
         skips = self.totals_need_no_counts and not any(each.needs_inputs for each in self.groups)
         return self._finish(backend, self._begin(shots, numbers, skips), zeros)
 
@@ -116,6 +125,7 @@ class Drawing:
         With `skip_counts`, the inputs' counts are not drawn. That needs `totals_need_no_counts`.
         """
         if skip_counts:
+            # Only the amplifiers' photons are drawn. The group gets the rest of the fixed total.
             added = self.inputs.draw_added(self.key, shots, numbers)
             drawn = Drawn(np.zeros((len(shots), 0), dtype=np.int32), added, np.zeros((1, 0)))
             totals = np.full(len(shots), self.inputs.photons)
@@ -161,15 +171,22 @@ class Drawing:
                 for rows, batch in zip(parts, batches, strict=True):
                     viable[rows] = self._record(batch, int(totals[rows[0]]), rows, index, patterns)
         if added.any():
+            # `add_photons` draws the modes of the amplifiers' photons, and adds those to the
+            # patterns. `identities` selects its random numbers, and `most` sizes its scratch.
             identities, most = (self.key, halves.shots, halves.numbers), int(halves.totals.max())
             add_photons(self.inputs.amplifiers, patterns, added, identities, most)
         return patterns, viable
 
     def _place(self, backend: Bounded, halves: FirstHalves, rows: Array, index: int) -> Batch:
-        """Have the photons of group `index` placed, in rows that have equally many of them."""
+        """Have the photons of group `index` placed, in rows that have equally many of them.
+
+        The `Batch` that is returned has a row of `vertices` for each shot, which begins with its
+        photons' modes as indices into the group's `modes`. It also has a `status` for each shot.
+        """
         group, total = self.groups[index], int(halves.group_totals[rows[0], index])
         identities = self.key, halves.shots[rows], halves.numbers[rows]
         # The stream is a recipe for the random numbers, of which each group has its own sequence.
+        # `PLACEMENT + index` names that, and `random_numbers` is how many a shot uses.
         stream = Stream(*identities, random.PLACEMENT + index, group.random_numbers(total))
         counts = c = gamma = np.zeros((1, 0))
         if group.needs_inputs:
@@ -189,6 +206,9 @@ class Drawing:
 
         Each row has `total` photons. A shot that the arithmetic has failed stops the run, since
         drawing it again would bias the samples.
+
+        The status OUT_OF_RANGE says that the weights of a draw left the floating-point range, and
+        LOST_DIGITS that rounding errors grew too large. `named` spells an option as the user would.
         """
         if (batch.status == OUT_OF_RANGE).any():
             advice = f"use a lower {named('max_photons')}"
@@ -213,6 +233,7 @@ def _in_portions(totals: Array) -> Iterator[list[Array]]:
     """
     portion: list[Array] = []
     photons = 0
+    # These are the distinct totals above zero, in rising order.
     for total in positive_values(totals):
         rows = np.flatnonzero(totals == total)
         for some in np.array_split(rows, 1 + len(rows) * total // _PHOTONS_AT_ONCE):

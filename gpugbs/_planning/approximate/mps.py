@@ -8,6 +8,11 @@ Fock states are the cut's Schmidt states. The *bond* size is how many of those a
 `prepared(state)` holds the cuts, and their `truncation` to any bond size.
 
 The thresholds here are chosen, not derived. They decide only what the user is told.
+
+A `Proposal` holds the options that the method would need, a clause about its error, and whether it
+`serves`, which means that the error is small enough to offer it. A *dry run* reports on a run
+without drawing it. A *trial run* makes attempts to find how often the run's conditions are met, and
+a *rehearsal* is a short run that is timed.
 """
 
 import math
@@ -23,7 +28,8 @@ from gpugbs._planning.approximate.adviser import Adviser, Proposal
 from gpugbs._states.state import State
 
 # A state is promising if its pure part has at most so many photons, which leaves every cut small,
-# or if Σ n̄·(n̄ + 1) over the bond modes of its most entangled cut is at most this.
+# or if Σ n̄·(n̄ + 1) over the bond modes of its most entangled cut is at most this. That sum is the
+# variance of their total count, and can be found for all cuts without decomposing any.
 _FEW_PHOTONS = 20
 _LITTLE_ENTANGLED = 12.0
 # For each bond size that may be offered, this is the most weight that its worst cut may drop. A
@@ -51,6 +57,7 @@ class MpsAdviser(Adviser[Mps]):
         # side.
         entanglement, side = cuts.most_entangled()
         occupations = cuts.occupations(side)
+        # `Schmidt.of` keeps the `largest` heaviest Fock states of these bond modes.
         dropped = Schmidt.of(occupations, largest).dropped
         is_promising = cuts.photons <= _FEW_PHOTONS or entanglement <= _LITTLE_ENTANGLED
         # There is about one cut for each mode, and each is taken to be as costly as this one.
@@ -61,6 +68,8 @@ class MpsAdviser(Adviser[Mps]):
             if not is_promising or work > _MOST_WORK:
                 return None
             for bond, most in _WORST_CUTS.items():
+                # `schmidts` has the kept states of each cut, and `worst_cut` is the most weight
+                # that any one of them drops.
                 truncation = prepared(state).truncation(bond)
                 dropped = truncation.worst_cut
                 whole = sum(schmidt.dropped for schmidt in truncation.schmidts)
@@ -72,11 +81,15 @@ class MpsAdviser(Adviser[Mps]):
         return Proposal({"bond": largest}, clause, serves=False)
 
     def variants(self, method: Mps) -> list[tuple[str, Any]]:
-        """List the run's bond with its half and its double, as far as those are allowed."""
+        """List the run's bond with its half and its double, as far as those are allowed.
+
+        A dry run compares these values. MAX_BOND is the largest bond that the back ends can take.
+        """
         larger = max(method.bond, min(2 * method.bond, MAX_BOND))
         return [("bond", bond) for bond in sorted({max(1, method.bond // 2), method.bond, larger})]
 
     def quoted_error(self, method: Mps, backend: Bounded, attempts: float) -> str:
+        """Return the clause about the error that a dry run shows for one of the `variants`."""
         dropped = prepared(method.state).truncation(method.bond).worst_cut
         return f"the worst cut drops a weight of {dropped:.2g}"
 
@@ -86,15 +99,23 @@ class MpsAdviser(Adviser[Mps]):
         A tensor has a bond on each side, so the bond may be √share times the `states` that the
         largest one holds. The 0.9 is a margin. The result is rounded to hundreds, so it is quoted
         only from 1,000 on.
+
+        The run has been refused because only `share` of the memory that it needs is free, and the
+        result ends that message. `extent.states` is the most Schmidt states that any cut keeps.
         """
         fits = round(0.9 * method.sizes.extent.states * math.sqrt(share), -2)
         smaller = f", so about {fits:.0f} would fit" if fits >= 1000 else ""
         return f"; memory grows as the square of the bond{smaller}"
 
     def for_trial(self, method: Mps) -> dict[str, Any]:
+        """Return the changes to the options that make a trial run cheaper, if there are any."""
         return {"bond": _TRIAL_BOND} if method.bond > _TRIAL_BOND else {}
 
     def for_rehearsal(self, method: Mps) -> Options:
-        """Limit the bond and drop the conditions, since only the method's speed is wanted."""
+        """Limit the bond and drop the conditions, since only the method's speed is wanted.
+
+        The precision is fixed at the run's own, since a large bond can force double precision where
+        a smaller one would not.
+        """
         bond = min(method.bond, _REHEARSAL_BOND)
         return method.options.unconditioned().replace(bond=bond, precision=method.precision)

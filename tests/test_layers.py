@@ -34,7 +34,7 @@ def test_no_circle_of_files():
     [
         ("_backends/cpu/sweep.py", "_methods.pairs", "Imports point down the layers"),
         ("_backends/cpu/sweep.py", "_backends.cuda.sources", "know nothing of each other"),
-        ("_runs/run.py", "_backends.cpu.lanes", "imports one of them"),
+        ("_runs/run.py", "_backends.cpu.sweep", "imports one of them"),
         ("_runs/run.py", "_methods.pairs", "knows no method by name"),
         ("_states/linalg.py", "_states.mixture", "No circle of files or packages"),
     ],

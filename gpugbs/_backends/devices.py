@@ -8,11 +8,11 @@ from importlib import metadata
 from typing import NamedTuple
 
 from gpugbs._backends import selfcheck, worth
-from gpugbs._backends.cpu.lanes import VECTOR_BYTES
 from gpugbs._backends.cuda import discovery, sources
 from gpugbs._backends.cuda.launcher import Launcher
 from gpugbs._backends.cuda.team import open_gpus
 from gpugbs._core.background import in_threads
+from gpugbs._core.compiled.lanes import VECTOR_BYTES
 from gpugbs._core.compiled.threads import default_threads
 from gpugbs._core.errors import DeviceError
 from gpugbs._core.memory import available_memory

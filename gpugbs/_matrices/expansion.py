@@ -19,7 +19,6 @@ import math
 
 import numpy as np
 
-from gpugbs._backends.cpu.subsets import lowest, size_of
 from gpugbs._backends.survey import (
     is_certain,
     is_well_scaled,
@@ -27,6 +26,7 @@ from gpugbs._backends.survey import (
     permanent_size,
     small_reach,
 )
+from gpugbs._core.compiled.bits import lowest, size_of
 from gpugbs._core.compiled.jit import inlined, kernel
 from gpugbs._core.types import Array
 

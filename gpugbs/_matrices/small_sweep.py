@@ -12,7 +12,7 @@ vertex u outside it, and any further vertex x, asking whom x is matched with giv
     H(T + u + x) = γₓ·H(T + u) + A[x, u]·H(T)  + Σ A[x, w]·H(T − pair of w + u + w′)
 
 The sums run over the vertices w in T. Each left side is a *row* of values, one for every x, and the
-SIMD lanes hold those (`_backends/cpu/lanes.py` has the arithmetic on such lanes). A row needs
+SIMD lanes hold those (`_core/compiled/lanes.py` has the arithmetic on such lanes). A row needs
 only the rows of smaller subsets. The entry x = u′ of the second row is H(T + pair of u), so one
 pass over all T extends the table of H by one pair. The first row is needed only with loops.
 
@@ -40,7 +40,11 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.cpu.lanes import (
+from gpugbs._backends.survey import is_certain, is_well_scaled, modulus, small_reach, survey
+from gpugbs._backends.tasks import counting
+from gpugbs._core.compiled.bits import lowest
+from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.compiled.lanes import (
     add_product,
     broadcast,
     finish,
@@ -51,10 +55,6 @@ from gpugbs._backends.cpu.lanes import (
     scatter,
     store,
 )
-from gpugbs._backends.cpu.subsets import lowest
-from gpugbs._backends.survey import is_certain, is_well_scaled, modulus, small_reach, survey
-from gpugbs._backends.tasks import counting
-from gpugbs._core.compiled.jit import helper, inlined, kernel
 from gpugbs._core.types import Array
 from gpugbs._matrices.structure import list_kinds
 from gpugbs._states.symmetry import DOUBLE_ROUNDING
@@ -364,7 +364,7 @@ def _make_row(
 def _start(shift: int, edges: Array, first: int, second: int, y: complex, z: complex) -> Any:
     """Start a sum with y and z times the bundles `first` + `shift` and `second` + `shift`.
 
-    The result is a running sum of `lanes.py`, which `finish` turns into a bundle.
+    The result is a running sum of `_core/compiled/lanes.py`, which `finish` turns into a bundle.
     """
     total = product(load(edges, first + shift), broadcast(y))
     return add_product(total, load(edges, second + shift), broadcast(z))

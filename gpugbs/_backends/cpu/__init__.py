@@ -12,8 +12,8 @@ the *programs*, which are lists of steps that compute hafnians and draw photons.
     sweep.py        computes one cache-sized tile of a sweep, and holds the hot loop
     photons.py      has the steps that scale, place and draw single vertices
 
-`lanes.py` has the SIMD arithmetic, and `subsets.py` the operations on subsets, that several
-families use.
+`_core/compiled/lanes.py` has the SIMD arithmetic, and `subsets.py` the operations on subsets, that
+several families use.
 
 A *task* describes a computation, and a *batch* holds the shots that it is run for. A *shot* has one
 vertex of a graph for each photon. To *count* equal pairs is to tell subsets apart only by how many

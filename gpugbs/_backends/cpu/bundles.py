@@ -2,8 +2,8 @@
 
 A *program* is the list of steps that computes the shots of one photon number. A bundle here is
 several programs, each with its own batch of shots (see `tasks/bundle.py`). It has nothing to do
-with the SIMD bundles of `lanes.py`. Bundles are made to keep a GPU busy, and the CPU gets one when
-it takes over from a GPU that has failed.
+with the SIMD bundles of `_core/compiled/lanes.py`. Bundles are made to keep a GPU busy, and the CPU
+gets one when it takes over from a GPU that has failed.
 
 `CpuBackend` calls these two functions for a bundle, and its own methods of the same names deal with
 a single program.

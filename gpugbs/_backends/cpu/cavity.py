@@ -22,12 +22,12 @@ import numpy as np
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.cpu.cavity_fields import PLANES, SPARE_ROWS, Fields
 from gpugbs._backends.cpu.cavity_steps import Focus, Settings, draw_shots
-from gpugbs._backends.cpu.lanes import aligned_zeros, lane_count
 from gpugbs._backends.tasks.cavity import COEFFICIENTS, Cavity, CavityBatch, CavityState
 from gpugbs._backends.tasks.task import panels
 from gpugbs._core import random
 from gpugbs._core.background import in_threads
 from gpugbs._core.blas import one_blas_thread
+from gpugbs._core.compiled.lanes import aligned_zeros, lane_count
 from gpugbs._core.compiled.threads import share, useful_threads
 from gpugbs._core.types import Array
 

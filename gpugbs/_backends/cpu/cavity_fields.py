@@ -15,10 +15,10 @@ modes are told a capped copy of that, its *message* (y, x). With sums over those
 The last term takes out the *echo* of the mode's own message.
 
 A *bundle* holds one complex number for each lane, as a pair of vectors with the real and the
-imaginary parts (`lanes.py`). A *group* is the modes that share a bundle, and a *plane* is one
-quantity of all occupied modes. `where_above(a, b, c, d)` is c in the lanes where a > b, and d in
-the others. Among the arguments, `occupied` is the number of occupied modes, `index` is a mode's
-place among them, and `row` is the start of a row of B, as `row_of` returns it.
+imaginary parts (`_core/compiled/lanes.py`). A *group* is the modes that share a bundle, and a
+*plane* is one quantity of all occupied modes. `where_above(a, b, c, d)` is c in the lanes where
+a > b, and d in the others. Among the arguments, `occupied` is the number of occupied modes, `index`
+is a mode's place among them, and `row` is the start of a row of B, as `row_of` returns it.
 
 `filled(like, x)` is a vector of the type of `like` with x in every lane, and for bundles,
 `multiply_add(c, a, b)` is c + a·b. A longer sum of products is kept as four real vectors:
@@ -31,7 +31,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cpu.lanes import (
+from gpugbs._backends.tasks.cavity import (
+    FEW_PHOTONS,
+    LEAST_DENOMINATOR,
+    LEAST_SCORE,
+    MAX_FOCUS,
+    MESSAGE_CAP,
+)
+from gpugbs._core.compiled.bits import lowest
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.compiled.lanes import (
     add_product,
     filled,
     finish,
@@ -47,15 +56,6 @@ from gpugbs._backends.cpu.lanes import (
     store,
     where_above,
 )
-from gpugbs._backends.cpu.subsets import lowest
-from gpugbs._backends.tasks.cavity import (
-    FEW_PHOTONS,
-    LEAST_DENOMINATOR,
-    LEAST_SCORE,
-    MAX_FOCUS,
-    MESSAGE_CAP,
-)
-from gpugbs._core.compiled.jit import helper, inlined
 from gpugbs._core.types import Array
 
 # Each group of occupied modes has these bundles side by side. A lane without a mode holds no

@@ -19,12 +19,12 @@ from functools import partial
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._backends.cpu.subsets import size_of
 from gpugbs._backends.cpu.torontonian import MOST_INNER, begin_items, share_items, step_to, term_of
 from gpugbs._backends.cpu.wide import LANES, add_product
 from gpugbs._backends.tasks.task import Shared
 from gpugbs._backends.tasks.torontonian import DarkSums, Sums, SumsBySize, plan
 from gpugbs._backends.tasks.widths import ONE, ZERO, limb_values
+from gpugbs._core.compiled.bits import size_of
 from gpugbs._core.compiled.jit import kernel
 from gpugbs._core.compiled.threads import cancelled, claim
 from gpugbs._core.types import Array

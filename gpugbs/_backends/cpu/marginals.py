@@ -31,11 +31,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._backends.cpu.subsets import lowest, next_of_size, rank_of, size_of
+from gpugbs._backends.cpu.subsets import next_of_size, rank_of
 from gpugbs._backends.cpu.workspace import made_uniforms
 from gpugbs._backends.tasks.batch import COLLIDED, FINISHED, OUT_OF_RANGE, UNPLACED, Batch, Graph
 from gpugbs._backends.tasks.binomials import BINOMIAL
 from gpugbs._backends.tasks.marginals import Marginals
+from gpugbs._core.compiled.bits import lowest, size_of
 from gpugbs._core.compiled.jit import helper, inlined, kernel
 from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
 from gpugbs._core.types import Array

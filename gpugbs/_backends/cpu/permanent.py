@@ -17,8 +17,8 @@ states of the low digits are listed once, across the SIMD lanes, and a thread ru
 states of the high digits. So a term costs one addition and one product for each column.
 
 A *vector* has one real number for each lane, and a *bundle* is a pair of vectors with real and
-imaginary parts (`lanes.py`). A *chain* is one vector or bundle of running products. Several chains
-advance together as a *group*, so that no multiplication waits for the one before.
+imaginary parts (`_core/compiled/lanes.py`). A *chain* is one vector or bundle of running products.
+Several chains advance together as a *group*, so that no multiplication waits for the one before.
 
 `lanes.splat` puts a real number into every lane of a vector, and `broadcast` a complex one into
 every lane of a bundle. `load_reals` indexes its array in whole vectors, and `load` and `store`
@@ -31,11 +31,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cpu import lanes
 from gpugbs._backends.cpu.backend import CpuBackend
 from gpugbs._backends.tasks.binomials import BINOMIAL
 from gpugbs._backends.tasks.permanent import FACTOR_WORK, Permanents, PermanentStack
 from gpugbs._backends.tasks.task import Shared
+from gpugbs._core.compiled import lanes
 from gpugbs._core.compiled.jit import helper, inlined, kernel
 from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
 from gpugbs._core.types import COMPLEX_TYPES, Array

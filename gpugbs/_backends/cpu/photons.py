@@ -13,7 +13,7 @@ Entry w is the scaled hafnian without x and w, and the last entry is the one wit
     hafnian = loop[x]·cofactors[-1] + Σ_w edge[x, w]·cofactors[w]
 
 with scaled edges and loop. The cofactors do not depend on x, so they serve every mode that it might
-take. A *bundle* is one complex number for each SIMD *lane* (see `lanes.py`).
+take. A *bundle* is one complex number for each SIMD *lane* (see `_core/compiled/lanes.py`).
 
 A `Job` holds the arrays of all shots. `job.uniforms` has a random number in [0, 1) for each shot
 and position, and `job.status` says how each shot has ended. A photon that has no mode yet has the
@@ -23,7 +23,10 @@ merges it into its callers.
 
 import math
 
-from gpugbs._backends.cpu.lanes import (
+from gpugbs._backends.cpu.workspace import DrawScratch, Job
+from gpugbs._backends.tasks.batch import COLLIDED, OUT_OF_RANGE, UNPLACED
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.compiled.lanes import (
     add_product,
     broadcast,
     finish,
@@ -32,9 +35,6 @@ from gpugbs._backends.cpu.lanes import (
     product,
     store_norms,
 )
-from gpugbs._backends.cpu.workspace import DrawScratch, Job
-from gpugbs._backends.tasks.batch import COLLIDED, OUT_OF_RANGE, UNPLACED
-from gpugbs._core.compiled.jit import helper, inlined
 from gpugbs._core.types import Array
 
 
@@ -206,7 +206,7 @@ def add_photon(job: Job, shot: int, position: int) -> None:
 
 @helper
 def bundle_loops(job: Job, shot: int, scratch: DrawScratch) -> None:
-    """Copy the shot's loops at the output modes into the layout of bundles (see `lanes.py`).
+    """Copy the shot's loops at the output modes into the layout of bundles.
 
     `scratch.loop_bundles` is a real array. Each bundle has its real parts, and then its imaginary
     parts.

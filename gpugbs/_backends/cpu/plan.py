@@ -42,13 +42,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cpu.lanes import lane_count, lanes_of
-from gpugbs._backends.cpu.subsets import size_of
 from gpugbs._backends.cpu.workspace import MAX_CLASSES, MAX_LAYERS, MAX_STATES, ROW_PADDING, Pack
 from gpugbs._backends.tasks import counting, ops
 from gpugbs._backends.tasks.counting import Counts
 from gpugbs._backends.tasks.program import Program
+from gpugbs._core.compiled.bits import size_of
 from gpugbs._core.compiled.jit import helper, inlined, pasted
+from gpugbs._core.compiled.lanes import lane_count, lanes_of
 from gpugbs._core.types import Array
 
 # The bits that `plan.digits` has for each inner class with several pairs. Those classes have the

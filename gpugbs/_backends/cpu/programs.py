@@ -37,13 +37,13 @@ import numpy as np
 
 from gpugbs._backends.cpu.backend import PRIVATE_BYTES, CpuBackend
 from gpugbs._backends.cpu.interpreter import Scratch, run_packs, take_one_step
-from gpugbs._backends.cpu.lanes import aligned_empty, lane_count, mapped_empty, to_bundles
 from gpugbs._backends.cpu.plan import Footprint, footprint_for
 from gpugbs._backends.cpu.workspace import Job, Pack, TileScratch, draw_scratch, made_uniforms
 from gpugbs._backends.tasks import counting
 from gpugbs._backends.tasks.batch import TOO_LARGE, Batch, Graph
 from gpugbs._backends.tasks.program import TOLERANCE, Program
 from gpugbs._backends.tasks.task import SURELY_FITS
+from gpugbs._core.compiled.lanes import aligned_empty, lane_count, mapped_empty, to_bundles
 from gpugbs._core.compiled.threads import dismiss, share, useful_threads
 from gpugbs._core.types import COMPLEX_TYPES, Array
 from gpugbs._core.units import format_bytes
@@ -178,8 +178,8 @@ def _job(cpu: CpuBackend, graph: Graph, batch: Batch, dtype: np.dtype[Any]) -> J
 def _output_bundles(cpu: CpuBackend, graph: Graph, dtype: np.dtype[Any]) -> Array:
     """Return the weights to the output modes as bundles, which are made once for each graph.
 
-    Bundles are the layout for SIMD arithmetic (see `lanes.py`). A graph without outputs serves only
-    hafnians, and gets an empty array of the right type.
+    Bundles are the layout for SIMD arithmetic (see `_core/compiled/lanes.py`). A graph without
+    outputs serves only hafnians, and gets an empty array of the right type.
     """
     if not graph.outputs:
         return np.empty((0, 0), dtype)

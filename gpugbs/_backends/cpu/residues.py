@@ -6,7 +6,7 @@ b, c)`, which rounds a·b + c only once. The primes lie below 2⁴⁴, so a sum 
 residues may be multiplied without being reduced first.
 
 `load_reals` and `store_reals` index arrays of doubles in whole vectors, and `splat` puts a value in
-every lane (`lanes.py`).
+every lane (`_core/compiled/lanes.py`).
 
 There are three algorithms: Glynn's formula for permanents, the sweep for dense hafnians, and the
 frontier for sparse ones. `tasks/residues.py` describes them and the order of their entries. In each
@@ -25,14 +25,6 @@ from typing import Any
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._backends.cpu.lanes import (
-    VECTOR_BYTES,
-    aligned_empty,
-    fused,
-    load_reals,
-    splat,
-    store_reals,
-)
 from gpugbs._backends.tasks.binomials import BINOMIAL
 from gpugbs._backends.tasks.residues import (
     FrontierResidues,
@@ -43,6 +35,14 @@ from gpugbs._backends.tasks.residues import (
     WholeEntries,
 )
 from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.compiled.lanes import (
+    VECTOR_BYTES,
+    aligned_empty,
+    fused,
+    load_reals,
+    splat,
+    store_reals,
+)
 from gpugbs._core.compiled.threads import cancelled, share, useful_threads
 from gpugbs._core.types import Array
 

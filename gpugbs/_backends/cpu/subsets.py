@@ -1,39 +1,15 @@
-"""Subsets as the bits of an integer, for compiled code.
+"""List and rank the subsets of one size, held as the bits of an integer, in compiled code.
 
 A subset's *rank* is its index among the subsets of the same size in colexicographic order, which is
-the order of their integers. Bit i is set if i is a member.
-
-An `@intrinsic` is called without its first argument. It returns a numba signature, and a function
-that emits the LLVM instruction: `ctpop` counts the set bits, and `cttz` the zeros below the lowest.
+the order of their integers. Bit i is set if i is a member, and `lowest` gives the smallest member.
 
 `@helper` and `@inlined` compile a function for other compiled code to call, and the latter merges
 it into its callers. BINOMIAL[n, k] is C(n, k), for n < 64.
 """
 
-from typing import Any
-
-from numba import types
-from numba.extending import intrinsic
-
 from gpugbs._backends.tasks.binomials import BINOMIAL
+from gpugbs._core.compiled.bits import lowest
 from gpugbs._core.compiled.jit import helper, inlined
-
-
-@intrinsic
-def size_of(_: Any, subset: Any) -> Any:
-    """Return the number of members of a subset."""
-    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
-
-
-@intrinsic
-def lowest(_: Any, subset: Any) -> Any:
-    """Return the smallest member of a subset, which must not be empty."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        # The True lets LLVM assume that the argument is not zero.
-        return builder.cttz(arguments[0], context.get_constant(types.boolean, True))
-
-    return types.int64(types.int64), generate
 
 
 @inlined

@@ -34,8 +34,9 @@ falls. So a shot's result is the same to the last bit, whichever shots share its
 many threads there are.
 
 `workspace.py` describes the `Pack`, which holds the shots that run together, and every field of its
-`plan`. The pack's *arena* is the one array that holds the tables and the layers. `lanes.py` has the
-arithmetic on bundles, in which `finish(product(a, b))` is simply a·b.
+`plan`. The pack's *arena* is the one array that holds the tables and the layers.
+`_core/compiled/lanes.py` has the arithmetic on bundles, in which `finish(product(a, b))` is simply
+a·b.
 
 `load` and `store` move the bundle with a given index, and `add_product(sum, a, b)` adds a·b to an
 unfinished product. `gather(array, offsets, shift)` makes a bundle of each lane's
@@ -54,7 +55,12 @@ from typing import Any
 
 import numpy as np
 
-from gpugbs._backends.cpu.lanes import (
+from gpugbs._backends.cpu.plan import DIGIT_BITS, kept_bundles
+from gpugbs._backends.cpu.workspace import ROW_PADDING, Pack, TileScratch
+from gpugbs._backends.tasks import ops
+from gpugbs._core.compiled.bits import lowest, size_of
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.compiled.lanes import (
     add_product,
     broadcast,
     finish,
@@ -65,11 +71,6 @@ from gpugbs._backends.cpu.lanes import (
     scatter,
     store,
 )
-from gpugbs._backends.cpu.plan import DIGIT_BITS, kept_bundles
-from gpugbs._backends.cpu.subsets import lowest, size_of
-from gpugbs._backends.cpu.workspace import ROW_PADDING, Pack, TileScratch
-from gpugbs._backends.tasks import ops
-from gpugbs._core.compiled.jit import helper, inlined
 from gpugbs._core.types import Array
 
 # The lanes work on different subsets or shots, so each needs its own offsets into the pack's

@@ -35,13 +35,13 @@ from functools import partial
 import numpy as np
 
 from gpugbs._backends.cpu.backend import CpuBackend
-from gpugbs._backends.cpu.lanes import aligned_empty
-from gpugbs._backends.cpu.subsets import lowest, size_of
 from gpugbs._backends.cpu.wide import LANES, add_product, inverse_root, times_exp, widen
 from gpugbs._backends.tasks.task import Shared
 from gpugbs._backends.tasks.torontonian import StateStack, Sums, Torontonian, add_up, plan
 from gpugbs._backends.tasks.widths import ONE, ZERO, work_of
+from gpugbs._core.compiled.bits import lowest, size_of
 from gpugbs._core.compiled.jit import helper, inlined, kernel
+from gpugbs._core.compiled.lanes import aligned_empty
 from gpugbs._core.compiled.threads import cancelled, claim, share, useful_threads
 from gpugbs._core.types import Array
 

@@ -10,15 +10,18 @@ SHRINK are the indices of constants that the caller has put there, and FIRST, SE
 those of temporaries. Each operation runs over all lanes, so the width can be chosen at run time at
 the cost of one branch.
 
-From `lanes.py`, `load_reals` and `store_reals` index the memory in whole SIMD vectors, `splat` puts
-a value in every lane, and `fused(a, b, c)` is a·b + c with a single rounding.
+From `_core/compiled/lanes.py`, `load_reals` and `store_reals` index the memory in whole SIMD
+vectors, `splat` puts a value in every lane, and `fused(a, b, c)` is a·b + c with a single rounding.
 
 VECTOR_BYTES is the size of one SIMD vector. numba compiles each `helper` for compiled callers
 alone, and merges an `inlined` one into its callers. LIMB_BITS is the 24 above. Products of such
 limbs, and sums of over a hundred of those, are exact in a double.
 """
 
-from gpugbs._backends.cpu.lanes import (
+from gpugbs._backends.tasks import widths
+from gpugbs._backends.tasks.widths import FIRST, HALF, SECOND, SHRINK, THIRD, ZERO
+from gpugbs._core.compiled.jit import helper, inlined
+from gpugbs._core.compiled.lanes import (
     VECTOR_BYTES,
     fused,
     load_reals,
@@ -26,9 +29,6 @@ from gpugbs._backends.cpu.lanes import (
     square_root,
     store_reals,
 )
-from gpugbs._backends.tasks import widths
-from gpugbs._backends.tasks.widths import FIRST, HALF, SECOND, SHRINK, THIRD, ZERO
-from gpugbs._core.compiled.jit import helper, inlined
 from gpugbs._core.types import Array
 
 # Each limb has this many SIMD vectors. They are independent, so the processor can work on one while

@@ -12,7 +12,7 @@ explains the algorithm with an example. The files that implement it use these wo
     cofactor  The hafnian of a subset and the step's vertex u, with one vertex taken out.
     class     A set of equal pairs. In a *plain* table each pair is a class of its own.
     lane      One of the numbers that a SIMD instruction works on at once.
-    bundle    One complex number for each lane (see `lanes.py`).
+    bundle    One complex number for each lane (see `_core/compiled/lanes.py`).
     pack      The shots that run together: either one in each lane, or a single shot.
     tile      One subset of the *outer* classes in each lane, with all subsets of the other,
               *inner* classes. It is small enough to stay in cache.
@@ -30,10 +30,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpugbs._backends.cpu.lanes import aligned_empty, lane_count
 from gpugbs._backends.tasks.batch import Stream
 from gpugbs._backends.tasks.program import Program
 from gpugbs._core import random
+from gpugbs._core.compiled.lanes import aligned_empty, lane_count
 from gpugbs._core.types import Array
 
 MAX_CLASSES = 60  # a table with more classes would have over 2⁶⁰ entries

@@ -1,1 +1,1 @@
-"""The tools that compile CPU code with numba, cache it on disk and run it on several threads."""
+"""The tools that compile CPU code with numba, cache it, and run it on SIMD lanes and threads."""

@@ -22,7 +22,7 @@ print(machine.emit_assembly(module))
 """
 AGAINST_THE_REFERENCE = """
 import numpy as np, gpugbs
-from gpugbs._backends.cpu import lanes
+from gpugbs._core.compiled import lanes
 v = np.linspace(0.5, 1.5, 26) * np.exp(1j * np.arange(26))
 for precision in ("double", "single"):
     for copies in (1, 19):
@@ -60,7 +60,7 @@ def test_the_hot_loop_is_vectorised(triple, cpu, features, dtype, instruction):
 @pytest.mark.parametrize("vector_bytes", [32, 64])
 def test_every_lane_width_is_correct_without_wide_registers(tmp_path, vector_bytes):
     """LLVM splits the vectors, as it does for ARM."""
-    prelude = f"from gpugbs._backends.cpu import lanes; lanes.VECTOR_BYTES = {vector_bytes}\n"
+    prelude = f"from gpugbs._core.compiled import lanes; lanes.VECTOR_BYTES = {vector_bytes}\n"
     generic = {
         "NUMBA_CPU_NAME": "generic",
         "NUMBA_CPU_FEATURES": "",

@@ -245,7 +245,7 @@ class Bounded:
         if (found := least_halvings(self.precise(), counts, loops, room)) is None:
             raise CapacityError(
                 f"a hafnian of {2 * sum(counts)} rows does not fit in {format_bytes(room)}, "
-                f"even if it is split {1 << MOST_HALVINGS} ways"
+                f"even if it is split into parts of 1/{1 << MOST_HALVINGS} of its size"
             )
         return found[0]
 

@@ -87,8 +87,8 @@ def main(flags: Namespace) -> int:
             except CapacityError:
                 # A refused run is still described as far as possible, for the method that it would
                 # take.
-                named = options.replace(method=record.options["method"])
-                describe_refused(state, named, record, files.read)
+                as_recorded = options.replace(method=record.options["method"])
+                describe_refused(state, as_recorded, record, files.read)
                 raise
             describe(run, files.read, set_up=time.perf_counter() - started)
             if output is not None:

@@ -30,9 +30,9 @@ _TOLERANCE = 1e-9  # the relative error that is aimed for; up to 100 times as mu
 # of doubles in one number. The first format is floating-point, and the two others are fixed-point
 # (see `_backends/tasks/widths.py`).
 _WIDTHS = (DOUBLE_DOUBLE, 8, 14)
-# A format beyond the first is tried only if it takes at most an eighth of this work. That share is
+# A format beyond the first is tried only if it takes at most so many complex multiply-adds. That is
 # a chosen budget, of about ten seconds for each group of coupled detectors.
-_MOST_WORK = 4e11
+_MOST_WORK = 5e10
 _ENTRY_ROUNDING = 2e-16  # the relative error of an entry of the excess X (`_states/moments.py`)
 
 
@@ -126,7 +126,7 @@ def _of_group(moments: Moments) -> tuple[Array, Array]:
         if (
             (errors <= logs + math.log(_TOLERANCE)).all()
             or not wider
-            or work_of(wider) * 2**m > _MOST_WORK / 8
+            or work_of(wider) * 2**m > _MOST_WORK
         ):
             break
     # An entry of X that is off by δ acts like δ thermal photons, which add or take away a click.

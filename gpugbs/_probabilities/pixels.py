@@ -60,9 +60,7 @@ def log_hit_probabilities(state: State, readout: Readout, patterns: Array, devic
         return in_few_modes(expansion, patterns, log_weights) - dark.sum()
     logs = np.full(len(patterns), expansion.log_vacuum - dark.sum())
     if (most := patterns.sum(axis=1).max(initial=0)) > MAX_CLICKS:
-        raise CapacityError(
-            f"a pattern has {most} hits in coupled modes, and the limit is {MAX_CLICKS}"
-        )
+        raise CapacityError(f"a pattern has {most} pixels hit, and the limit is {MAX_CLICKS}")
     for row in np.flatnonzero(patterns.any(axis=1)):
         # Each pixel that is hit gets a mode. The others are dark, so they need none.
         modes = np.arange(state.modes).repeat(patterns[row])

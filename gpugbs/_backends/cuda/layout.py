@@ -238,9 +238,8 @@ def _block(
     # A tile's weights are the edges that it needs, in r rows of 2c + 1 entries. Both r and c start
     # at 1 plus the number of inner and middle classes. A top class adds 1 to c if the tile holds
     # it, and otherwise to r. So r and c always have the mean `rows`, and the weights are largest
-    # when the top classes divide evenly between the two. The mean is at most 1 plus the number of
-    # all classes, of which the inner ones always count.
-    rows = min(1 + _INNER + (outer + middle) / 2, max(h, _INNER) + 1)
+    # when the top classes divide evenly between the two.
+    rows = 1 + _INNER + (outer + middle) / 2
     weights = (2 * math.floor(rows) + 1) * math.ceil(rows)
     cells = _room_for_cells(precision) >> pack_bits
     # These are the block's own records: the state of its work, and a copy of the kernel's

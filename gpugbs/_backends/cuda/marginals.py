@@ -128,13 +128,13 @@ def execute(
     # or UNPLACED.
     gpu, given = cuda.gpu, int(np.count_nonzero(batch.vertices[0] != UNPLACED))
     # This uploads W, which the kernels multiply by `edge_scale` to keep the hafnians in range.
-    named = {"w": cuda.graph_arguments(task, graph)["output_edges"], "edge_scale": task.edge_scale}
+    edges = {"w": cuda.graph_arguments(task, graph)["output_edges"], "edge_scale": task.edge_scale}
     bytes_each = DeviceShots.bytes_each(batch) + footprint(cuda, task)
     # `batch_room` is half of the free memory, or the user's `limit` in bytes if that is less.
     for rows in gpu.chunks(len(batch), bytes_each, batch_room(gpu.free_memory(), limit)):
         shots = DeviceShots(gpu, cuda.precision, part := batch.part(rows), task.modes)
         # `gpu.constant` keeps the table of binomial coefficients, which rank subsets, on the GPU.
-        shots.named |= named | {"binomials": gpu.constant(binomials)}
+        shots.named |= edges | {"binomials": gpu.constant(binomials)}
         (_run_polyspace if task.polyspace else _run_with_table)(task, shots, given)
         shots.download(part)
         if len(part.weights):

@@ -107,7 +107,7 @@ def numeric(name: str, value: Any) -> Array:
         return value
     if hasattr(value, "toarray"):  # scipy.sparse
         # This raises CapacityError if so many bytes are not free. The text begins its message.
-        require_memory(_DENSE_BYTES * math.prod(value.shape), f"{name}, as a dense matrix,")
+        require_memory(_DENSE_BYTES * math.prod(value.shape), f"{named(name)}, as a dense matrix,")
         value = value.toarray()
     try:
         array = np.asarray(value)
@@ -203,7 +203,7 @@ def whole_numbers(name: str, value: Any) -> Array:
             raise ValueError(f"{named(name)} must hold whole numbers, but has {found}")
     if array.size and not 0 <= array.min() <= array.max() < 2**31:
         found = array.min() if array.min() < 0 else array.max()
-        raise ValueError(f"{named(name)} must lie between 0 and 2³¹, but has {found}")
+        raise ValueError(f"{named(name)} must lie between 0 and 2³¹ − 1, but has {found}")
     return array if array.dtype.kind in "iu" else array.astype(np.int32)
 
 

@@ -149,8 +149,8 @@ def draw_total(
     Return the axes, and the rivals' curves by name for the legend.
 
     `place` is a cell of the figure's grid. `panel` has an entry for every total from 0 on, and its
-    `observed` are shares of the `shots`. If it has the state's values, a strip beneath shows the
-    residuals.
+    `observed` are shares of the `shots`. If it has the state's values and their errors, those are
+    drawn too, and a strip beneath shows the residuals.
     """
     seen = np.flatnonzero(panel.observed)
     # Each point stands for `width` neighbouring totals, rounded up so that about _MOST_TOTALS

@@ -145,7 +145,8 @@ class Output:
             # The checksum is the CRC-32 of the shots, and the version is that which began the run.
             record.checksum, record.program_version = earlier.checksum, earlier.program_version
             # The caller has refused more shots unless the earlier run has drawn all its own
-            # (`Record.differences`).
+            # (`Record.differences`). But that run may have been killed before its last steps, which
+            # are therefore taken here.
             if record.shots > earlier.shots:
                 if not is_in_place:
                     # With no batches, this just brings the partial file to its recorded size.
@@ -192,7 +193,8 @@ class Output:
     def _append(self, record: Record, batches: Iterable[Array]) -> None:
         """Append batches to the partial file, with a checkpoint now and then and after any error.
 
-        Bytes beyond those that the record vouches for are cut off first.
+        The checkpoint is saved before the file is opened, so that whatever is appended has a record
+        to resume from. Bytes beyond those that the record vouches for are then cut off.
         """
         record.save(self.checkpoint)
         with self.partial.open("ab", buffering=0) as file:

@@ -1,8 +1,9 @@
 """The distribution of the number of clicks of small groups, with six digits for rare numbers.
 
 A group is a set of detectors whose light is coupled. All numbers first come from the table of
-`vacuum.py`, which is quick but has an absolute error. `totals.py` then computes the rare ones
-again.
+`vacuum.py`, which has every pattern of clicks. It is quick, but takes differences of chances near
+1, so a rare number may drown in its absolute error. `_probabilities/totals.py` computes those
+again, by slower sums that keep their digits.
 
 A detector is *dark* if it does not click. Work is time, counted in complex multiply-adds.
 """
@@ -38,7 +39,9 @@ def exact_click_numbers(state: State) -> tuple[Array, Array]:
     chances, errors = _from_the_table(state)
     if not errors.any():
         return chances, errors
-    # Start again from no detectors, which surely give 0 clicks, and add one group at a time.
+    # Rare numbers are far cheaper to refine in each group alone, and joining the groups subtracts
+    # nothing. So start again from no detectors, which surely give 0 clicks, and add one group at a
+    # time.
     chances, errors = np.ones(1), np.zeros(1)
     # The clicks of independent groups add up, so their distributions are convolved.
     # `independent_parts` yields each group's detectors, and the state of their light alone.
@@ -68,7 +71,8 @@ def _from_the_table(state: State) -> tuple[Array, Array]:
         sum(math.comb(m - k, c - k) * 2 ** (c - k) * chances[k] for k in range(c + 1))
         for c in range(m + 1)
     ]
-    # A term's own error is taken to grow with the mean photon number of the brightest detector.
+    # A term comes from a determinant of the covariance, whose entries and their rounding grow with
+    # the light. So its relative error is taken to grow with the brightest detector's mean count.
     errors = _ROUNDING * (1 + state.detected_means().max()) * np.array(terms)
     return chances, np.where(errors > _TOLERANCE * chances, errors, 0)
 
@@ -85,7 +89,8 @@ def _of_group(state: State) -> tuple[Array, Array]:
         dark = math.exp(state.expansion.log_vacuum)
         return np.array([dark, state.click_probabilities()[0]]), np.zeros(2)
     chances, errors = _from_the_table(state)
-    # One sum may give all rare numbers at once. Otherwise, the cheap ones are listed one by one.
+    # One sum may give all rare numbers at once. If that is too much work, each is tried alone, as
+    # the sum over its patterns. Those that are still too dear keep their errors.
     if len(rare := np.flatnonzero(errors)) and not _refine(state, rare, chances, errors):
         for count in rare[:, None]:
             _refine(state, count, chances, errors)

@@ -5,8 +5,9 @@ With A = X·(I + X)⁻¹, b = (I + X)⁻¹·d and Z = diag(Pᵀz) on the interna
     F(z) = F(0)·exp(bᵀ·(Z⁻¹ − A)⁻¹·b)/√det(I − Z·A)·exp(Σ darkᵢ·zᵢ)
 
 Here F(z) = ⟨∏ zᵢ^nᵢ⟩, X and d are the excess and centre of `_states/moments.py`, P is the matrix of
-`_states/routing.py`, and darkᵢ is a mean dark count. All detectors that the pattern leaves empty
-have z = 0.
+`_states/routing.py`, and darkᵢ is a mean dark count. *Near the vacuum* means that F is written
+about z = 0, where it is the vacuum's probability. All detectors that the pattern leaves empty have
+z = 0.
 
 B and C are the pairing and mixing parts of A (see `_states/bargmann.py`). A photon of an internal
 mode *spreads* if it may reach any of several detectors.
@@ -14,7 +15,9 @@ mode *spreads* if it may reach any of several detectors.
 nᵢ is the count at detector i, and P[i, a] is the chance that a photon of the *internal mode* a
 reaches it. Several such modes, such as colours, may share the detectors. The coefficient of ∏ zᵢ^sᵢ
 in F is the probability of the counts s. A mode that reaches only empty detectors has Z = 0 and
-drops out, which keeps the matrices small.
+drops out, which keeps the matrices small. An independent source has no entry of A in common with
+other modes. If all its photons spread, it is set apart as a *part* with a small determinant of its
+own, and all other modes form the *main* part.
 
 The excess X is (covariance − I)/2 and the centre d is half the mean, for the quadratures with
 ħ = 2. A state's *Bargmann form* holds the matrices whose hafnians give its probabilities: B pairs
@@ -52,8 +55,9 @@ class Block(NamedTuple):
         Each row of `modes` lists one part's modes in `form`. `chances` has P for those modes, as
         detectors × parts × modes, and is repeated for each mode's two quadratures.
         """
-        # `own` has each part's indices in A. A part may be empty, which `quadratures` cannot shape.
-        # That function turns each mode into the indices of its x and its p, side by side.
+        # `own` has each part's indices in A. The function `quadratures` turns each mode into the
+        # indices of its x and its p, side by side. It cannot shape an empty part, as the main one
+        # is if all light is set apart.
         own, size = quadratures(modes, form.modes) if modes.size else modes, 2 * modes.shape[1]
         (pairing, mixing, b), square = form.quadratures(), (own[:, :, None], own[:, None])
         terms = np.zeros((2, len(modes), size + 1, size + 1))
@@ -91,8 +95,9 @@ class NearVacuum(NamedTuple):
             return Block.of(state.expansion.at(modes.ravel()), places, chances[:, modes])
 
         # A detector's residents are the internal modes that reach it alone, padded with −1.
-        # `spreading` lists the other modes. `ends` cuts the independent sources off that list, and
-        # the modes after the last end belong to the main part.
+        # `spreading` lists the other modes. The sources that are set apart come first, source k
+        # from `ends[k]` up to `ends[k + 1]`. The modes after the last end are coupled to some
+        # resident, and so belong to the main part.
         residents = layout.residents[occupied]
         main = np.append(residents[residents >= 0], layout.spreading[layout.ends[-1] :])
         main = main[stages_of(chances[:, main]).argsort(kind="stable")]
@@ -106,7 +111,8 @@ class NearVacuum(NamedTuple):
             block(main[None]),
             list(map(block, others)),
             dark[occupied],
-            # F(0) needs no photon and no dark count, and the latter has the chance exp(−Σ dark).
+            # All detectors read 0 if there is neither a photon nor a dark count, and the chance of
+            # no dark count is exp(−Σ dark).
             state.expansion.log_vacuum - dark.sum(),
         )
 

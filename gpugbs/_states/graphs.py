@@ -25,7 +25,10 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
     `strengths` has mean_photons, mean_clicks and scale, of which at most one may be set.
 
     With none of them, a lossless state is made with one mean photon and marked as `unstated`, so
-    that it answers only questions in which the strength drops out.
+    that it answers only questions in which the strength drops out. Those are the questions about a
+    fixed total n, since c multiplies all patterns of n photons by the same factor. With loss, n
+    detected photons may come from any larger number, in shares that depend on c, so the strength
+    must be given.
     """
     given = {name: value for name, value in strengths.items() if value is not None}
     if len(given) > 1:
@@ -53,8 +56,9 @@ def graph_state(matrix: Array, kept: Array, **strengths: float | None) -> State:
 def _pure(matrix: Array, name: str, value: float) -> Mixture:
     """Return the lossless state for which the strength called `name` has this value.
 
-    The state is first made with a largest entry of 1. Multiplying its matrix by t reweights n
-    photons by tⁿ, which is called a *tilt*, and `Totals` finds the tilt that gives a mean.
+    The state is first made with a largest entry of 1, so that the user's units cannot cause an
+    overflow. Multiplying its matrix by t reweights n photons by tⁿ, which is called a *tilt*, and
+    `Totals` finds the tilt that gives a mean.
     """
     # This refuses a mean that is too large. A scale is no mean, and is checked further down.
     checks.brightness(value * (name != "scale"))

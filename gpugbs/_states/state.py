@@ -14,10 +14,11 @@ A detector that cannot tell spectral or temporal modes apart sees several *inter
 multiplies by P. A mode *spreads* if its photons can reach several detectors. A mode or a detector
 is *dark* if it has no photon.
 
-The *strength* is the overall amount of squeezing, which a graph's state may leave unstated. A state
-that is given by its B is a *graph's* state. In the forms, `pairing` is B, `amplitude` is ⟨a⟩, and
-`groups` lists the sets of modes that are coupled to each other. Their `reduced` keeps some modes,
-and `attenuated` keeps a share of each mode's light.
+The *strength* is the overall amount of squeezing, a common factor on B. A state that is given by
+its B is a *graph's* state. The user may leave the strength of a lossless state *unstated*, since
+changing it multiplies the chances of all patterns of one total alike. In the forms, `pairing` is B,
+`amplitude` is ⟨a⟩, and `groups` lists the sets of modes that are coupled to each other. Their
+`reduced` keeps some modes, and `attenuated` keeps a share of each mode's light.
 
 The kinds of `Origin` are `Columns` for optics, `LossyGraph` for a graph's state behind a loss,
 `Covariance` for bare moments, `SideBySide` for independent states together, and `Selection` for
@@ -62,8 +63,8 @@ class State:
     """
 
     given: Optics | Moments | Parts | Mixture  # a mixture only if it is pure
-    # The argument that was left out, if only the state's shape is known. The state then has an
-    # arbitrary strength, which drops out of any question about a fixed total.
+    # The argument that was left out, if only the state's shape is known. The state is then held at
+    # an arbitrary strength, which drops out of any probability given a fixed total.
     unstated: str | None = None
     routing: Routing | None = None
     made_from: Origin | None = None  # set if it knows the state more accurately than `given`
@@ -115,7 +116,9 @@ class State:
     @cached_property
     def _finer_moments(self) -> Moments | None:
         """The moments computed from `origin`, if `given` has rounded some of them away."""
-        # The origin of these would be made of their own moments, at a cost, and would know no more.
+        # A weak edge of a graph, for example, is lost in the decomposition of B, but kept in the
+        # origin. Bare `Parts` and a displaced mixture have no such origin: theirs would be made of
+        # their own moments, at a cost, and would know no more.
         if self.made_from is None and (isinstance(self.given, Parts) or self._is_displaced_mixture):
             return None
         return self.origin.finer_moments()
@@ -139,7 +142,10 @@ class State:
 
     @property
     def unrouted(self) -> "State":
-        """The same light, with a detector for each internal mode."""
+        """The same light, with a detector for each internal mode.
+
+        It serves for estimates and rehearsals, so it does without the finer `made_from`.
+        """
         return self if self.routing is None else self._without_routing
 
     def at_detectors(self, kept: Array) -> "State":
@@ -177,7 +183,9 @@ class State:
     def independent_parts(self) -> "Iterator[tuple[Array, State]]":
         """Yield every group of detectors, dark ones too, with the light at those alone.
 
-        Unlike `detector_groups`, these stay joined by a coupling that no sample could show.
+        `detector_groups` ignores a correlation that is as weak as rounding, which no sample could
+        show. Here it still joins two groups, since it may rule the probability of a very rare
+        pattern.
 
         The groups come from the exact zeros of the `expansion`. If that is narrow, with far more
         modes than its light has dimensions, its whole matrices are avoided, and `detector_groups`
@@ -214,7 +222,8 @@ class State:
         It leaves out dark modes, and sorts the others into those of one detector and those that
         spread.
         """
-        # The layout uses the groups only to set apart modes that spread.
+        # An independent group whose modes all spread gets a small determinant of its own. The
+        # layout uses the groups for nothing else, so they are not sought if no mode spreads.
         groups = self.linear_form.groups if self.routes.spreads else []
         return Layout.of(self.routes, groups, self.single_modes.mean_counts() > 0)
 
@@ -230,8 +239,8 @@ class State:
         F. That loses the digits of a dim detector, which is therefore computed again.
         """
         if not self.routes.spreads:
-            # The modes of one detector are independent, so the logs of their chances to be dark add
-            # up.
+            # A `Routing` demands that the modes which send all their photons to one detector are
+            # independent, as different colours are. So the logs of their chances to be dark add up.
             return -np.expm1(self.routes.applied(self.single_modes.log_dark_chances()))
         # Each row is a set of one detector, and so is each `dim` below. With `Functional.dark`,
         # `mean_products` gives F(0) for each set, the chance that it is dark. `log_dark_chance`
@@ -334,8 +343,9 @@ class State:
         """The amplifiers, and the state that enters them, which is None if there are none.
 
         A lossy state equals a purer and dimmer one behind phase-insensitive amplifiers, as
-        `amplifiers.py` explains. None stands for the state itself, which must not refer to itself
-        if it is to be freed as soon as it is dropped.
+        `amplifiers.py` explains. The photons that those add follow a classical law, so a sampler
+        needs hafnians only for the fewer photons of the dimmer state. None stands for the state
+        itself, which must not refer to itself if it is to be freed as soon as it is dropped.
         """
         amplifiers, inner = self.parts.before_amplifiers()
         return amplifiers, State(inner) if amplifiers else None
@@ -358,8 +368,10 @@ class State:
     def is_narrow(self) -> bool:
         """Whether the light lies in a subspace of under a quarter as many dimensions as modes.
 
-        `totals.q` has a column for each dimension that the parts keep. The quarter is a chosen
-        limit, which the planner and the samplers use to avoid work on all modes.
+        `totals.q` has a column for each mode of the parts, once each part is cut down to the
+        subspace that holds its light. The quarter is a chosen limit, which the planner and the
+        samplers use to avoid work on all modes. The `expansion` has a test of its own by this name,
+        which concerns only its matrices.
         """
         return 4 * self.totals.q.shape[1] < self.modes
 
@@ -382,7 +394,8 @@ class State:
         """The state itself, or with its arbitrary strength as if that had been stated.
 
         A state of `unstated` strength refuses whatever depends on its strength. This one does not,
-        and serves callers for which any strength will do.
+        and serves callers for which any strength will do, as in asking whether a pattern is
+        possible at all. No state of unstated strength has a routing.
         """
         return State(self.given, made_from=self.made_from) if self.unstated else self
 

@@ -74,7 +74,8 @@ __device__ inline bool has_many_zeros(Square matrix) {
 
 // Make the squared moduli nearly doubly stochastic, by powers of two (Sinkhorn). Return the power
 // of two that is taken out of the permanent.
-// That keeps Glynn's terms small beside their sum, and powers of two round nothing.
+// Without this scaling, one large row could rule every column sum, and the terms would be far
+// larger than their sum. Powers of two round nothing.
 __device__ inline int scale(Square matrix) {
     const int n = matrix.n;
     double* factors = (double*)shared_memory;  // of each row's squares, and then of each column's
@@ -210,8 +211,8 @@ extern "C" __global__ void prepare_permanents(
     log_bound = warp_sum(log_bound);
     const long long count = side ? by_columns : by_rows;
     __syncwarp();
-    // A low rank is sought only if the sum is as long as that of so many distinct rows.
-    // r distinct rows have 2^(r − 1) terms.
+    // A low rank is sought only if the sum is as long as that of STRUCTURED_PERMANENT_ROWS distinct
+    // rows, where r distinct rows have 2^(r − 1) terms.
     const bool is_long = count >> STRUCTURED_PERMANENT_ROWS - 1;
     // The test eliminates one block of the matrix, whose rows lie n + 1 entries apart.
     if (is_long && may_have_low_rank(matrix.entries, n, n + 1, shared_memory)) return;
@@ -223,8 +224,9 @@ extern "C" __global__ void prepare_permanents(
     prepared[item] = {size, exponent, !has_fractions};
 }
 
-// Write the value and the outcome of each matrix whose terms have been added up. A whole number is
-// rounded if it is known to within ½. If it is not, and the matrix `is_alone`, the host finds it.
+// Write the value and the outcome of each matrix whose terms have been added up. The permanent of
+// whole numbers is rounded, and so exact, if it is known to within ½. If it is not, and the matrix
+// `is_alone`, the host finds it. In a stack it need only be within ACCURACY.
 //
 // `sums` has each matrix's Σ term, and `squares` its Σ|term|². `is_alone` says that the user gave
 // one matrix and no stack, and the host's exact value is promised only up to MAX_WHOLE_ROWS rows.
@@ -237,8 +239,10 @@ extern "C" __global__ void finish_permanents(
     const Prepared given = prepared[item];
     const cdouble sum = sums[item];
     // One error is the rounding of the terms, which have n factors each, and whose errors add in
-    // squares. The other is that of the column sums, which is `unit` times the permanent's size,
-    // since the sum is 2ⁿ⁻¹ times the permanent. Each must be within `allowed`.
+    // squares. The other is that of the column sums Σᵢ δᵢ·A[i, j], which the terms do not show if
+    // such a sum cancels. It acts like a rounding of the entries, so it is taken as ROUNDING times
+    // the size. `unit` adds the 2ⁿ⁻¹ by which the sum exceeds the permanent. Each must be within
+    // `allowed`.
     // FACTOR_ROUNDING is the relative error that each factor adds to a term. The first error gets
     // the margin GLYNN_MARGIN, since equal terms round alike and not independently.
     const double of_terms = FACTOR_ROUNDING * n * sqrt(squares[item]);
@@ -249,7 +253,8 @@ extern "C" __global__ void finish_permanents(
         // The bound on the size is too large, so try the closer estimate. Row 0 occurs once.
         // `log_size` reads each row's scale, loop (a hafnian's diagonal weight) and copies from
         // `own`, and `false` says that the matrix is no symmetric graph. It returns the logarithm
-        // of a hafnian's size, and a permanent's size is the square of that size.
+        // of a hafnian's size, with half a factor for each row, since an entry there serves two
+        // rows. In a permanent each row takes a whole entry, hence the 2.
         Estimate& own = *(Estimate*)shared_memory;
         for (int i = lane(); i < n; i += WARP)
             own.scales[i] = 1, own.loops[i] = 0, own.copies[i] = i ? copies[item * n + i] : 1;

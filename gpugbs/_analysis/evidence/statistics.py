@@ -81,7 +81,8 @@ class Statistics:
             self.products = _as_matrix(products, len(self.means))
             _require_possible_products(self.shots, self.means, self.products)
         self.totals = None if totals is None else _as_shares(totals, self.shots)
-        # With this the histogram can be had as it was given, which shows how it was rounded.
+        # The shares times this sum are the published numbers again. Validation reads from their
+        # digits how coarsely they were rounded, and allows for that.
         self.sum_of_totals = 0.0 if totals is None else float(_checked_list("totals", totals).sum())
         if self.means is not None and self.totals is not None:
             _require_matching_total(self.shots, self.means, self.products, self.totals)
@@ -222,7 +223,8 @@ def _require_possible_products(shots: int, means: Array, products: Array) -> Non
         below = np.triu(matrix - outer, 1).clip(max=0) / (noise + _ROUNDING * outer)
         return float(np.sum(below**2)) / max(1, len(means) * (len(means) - 1) // 2)
 
-    # Detectors with Gaussian light are seldom anticorrelated, but pairs that were mixed up are.
+    # Detectors with Gaussian light are seldom anticorrelated. But if the pairs were mixed up, a dim
+    # pair's product lands on a bright pair, whose covariance then comes out negative.
     # Noise alone gives a deficit of about ½ at most, so _SIGMAS serves here as a limit well above
     # that. The order is blamed only if reading by columns lowers the deficit by a chosen factor of
     # 30, and also makes the covariances smaller as a whole.
@@ -248,8 +250,10 @@ def _require_covariance(covariance: Array, products: Array, shots: int) -> None:
 
     Such a sum exists if the matrix has a negative eigenvalue, and Cholesky's factorisation then
     fails. The diagonal is first raised by two rough allowances. One is for the rounding of the
-    `products`, judged by their longest row. The other is `_SIGMAS` standard errors of a covariance,
-    each taken as the largest variance over √shots. The 10⁻¹² lets a matrix of zeros pass.
+    `products`. Independent errors in the entries move an eigenvalue by about the norm of a row of
+    those errors, so the row with the largest norm is taken. The other is `_SIGMAS` standard errors
+    of a covariance, each taken as the largest variance over √shots. The 10⁻¹² lets a matrix of
+    zeros pass.
     """
     rounding = 3 * _ROUNDING * np.linalg.norm(np.nan_to_num(products), axis=1).max()
     noise = _SIGMAS * covariance.diagonal().max() / np.sqrt(shots)

@@ -24,9 +24,10 @@ _MOST_ROUNDS = 40
 def factorised(curvature: Array) -> Array:
     """Return Cholesky's lower factor of a symmetric matrix, which is overwritten.
 
-    The diagonal is first raised by a few hundred roundings. The matrix is the data's part plus the
-    prior's, and with very many shots the rounding of the former exceeds the latter. The sum might
-    then not be positive definite.
+    The diagonal is first raised by a few hundred roundings. The matrix is the data's part, which is
+    singular if the data leave some direction open, plus the prior's, which holds the parameters
+    near their first values. With very many shots the rounding of the former exceeds the latter. The
+    sum might then not be positive definite.
     """
     curvature[np.diag_indices(len(curvature))] *= 1 + 1e-13
     # The transpose is the same matrix in Fortran's order, which LAPACK can overwrite without a
@@ -37,9 +38,10 @@ def factorised(curvature: Array) -> Array:
 def limited_step(parameters: Parameters, vector: Array, curvature: Array, pull: Array) -> Array:
     """Return the step s that minimises sᵀ·curvature·s − 2·pullᵀ·s, and keeps vector + s valid.
 
-    Some parameters have bounds, and the interferometer must not amplify light. The latter is a
-    linear limit on the transmissions for each mode of the inputs, of which there are infinitely
-    many. So limits are added as the step breaks them, and dropped when they are slack.
+    Some parameters have bounds, and the interferometer must not amplify light. For one
+    superposition of the inputs, the latter is a linear limit on the transmissions, but there are
+    infinitely many superpositions. So limits are added as the step breaks them. They are dropped
+    when they are slack, and come back if a later round breaks them.
 
     Let `free` be the best step without limits, and curvature = L·Lᵀ. Apart from a constant, the
     cost is then |y|², for the correction y = Lᵀ·(free − s). A limit row·(vector + s) ≤ bound

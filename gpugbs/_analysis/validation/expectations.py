@@ -21,17 +21,18 @@ from gpugbs._methods.options import Options
 from gpugbs._probabilities.totals import log_total_counts
 from gpugbs._states.state import State
 
-# Other files spend at most so many complex multiply-adds on the exact moments of one order. The
-# limit is chosen, and trades the time of a test against what it can compare exactly.
+# Other files spend at most so many complex multiply-adds on the exact moments of one order, such as
+# the products of all pairs of detectors. The limit is chosen, and trades the time of a test against
+# what it can compare exactly.
 MOST_WORK = 6e10
 
 
 def total_distribution(state: State, options: Options, top: int) -> Array:
     """Return P(0) … P(top) of the total under the conditions. P(top) includes larger totals.
 
-    It serves only for readings without an upper limit, and dark counts are part of the total. Of
-    the conditions it allows only for one on the total photons, which needs detectors without dark
-    counts.
+    It serves only for readings without an upper limit. Without a condition, the total includes any
+    dark counts. The only condition that it takes into account is one on the total photons, and the
+    detectors must then have no dark counts, so that the readings add up to those photons.
     """
     most = effective_limit(state, options)
     if options.photons is not None:
@@ -94,7 +95,8 @@ def _ideal_moments(state: State, chances: Array) -> tuple[Array, Array]:
 
     An ideal state has the same squeezing λ = tanh r in all inputs of a unitary U, so that its
     matrix `pairing` is λ·W with W = U·Uᵀ. The moments follow from Theorem 1 of arXiv:1908.10070,
-    for the positions of one and of two photons.
+    which gives the joint law of the modes in which the n photons are found. ⟨sᵢ⟩ is n times the
+    chance that one given photon is in mode i, and the products come likewise from two photons.
     """
     m, n = state.modes, np.arange(len(chances))
     # `state.ideal` is λ.
@@ -112,8 +114,10 @@ def _conditional_moments(state: State, most: int, exactly: bool) -> tuple[Array,
     """Return the moments of any state, given that its total n is exactly, or at most, `most`.
 
     Weighting each pattern by zⁿ gives another Gaussian state, which is called tilted. ⟨f·zⁿ⟩ is the
-    generating function times ⟨f⟩ in that state, and Wick's theorem gives the latter. A sum over a
-    circle of complex z picks out the totals that are wanted.
+    generating function times ⟨f⟩ in that state, and Wick's theorem gives the latter. That mean is a
+    power series in z, whose coefficient of zⁿ is the share of ⟨f⟩ from the total n. A sum over a
+    circle of z picks out the wanted coefficients. A complex z gives no physical state, but the
+    formulas are analytic in z and still hold.
 
     Here f is sᵢ or sᵢsⱼ, and the generating function is G(z) = ⟨zⁿ⟩. The weights are normalised at
     the end, which divides by the chance of the condition.

@@ -5,8 +5,10 @@ part of that is exp(E·a†²/2 + ℓ·a†)|0⟩, with the *self-edge* E and th
 other modes change E and ℓ, and most of them are treated only as mean fields. `tasks/cavity.py` says
 more. Here `norm(z)` is |z|², and `times` multiplies by a real number.
 
-The mean fields are an expansion about the mode's heterodyne outcome z. In the exact method, z is a
-draw from the very conditional that the step looks for, so that conditional has its light near z.
+A shot begins with a heterodyne outcome for every mode, and each step replaces one by a count. The
+mean fields are an expansion about the mode's own outcome, whose complex conjugate is z. In the
+exact method, all outcomes and earlier counts follow their true joint law. Given the others, z is
+thus a draw from the very conditional that the step looks for, which must have its light near z.
 These guards hold the approximate one to that. `kernels/cavity/fields.cuh` has the same ones.
 
 `inlined` compiles a function with numba, and merges it into its callers.
@@ -35,9 +37,10 @@ def _surprise(edge: complex, slope: complex) -> float:
 def _widest_at(z: complex, bare_edge: complex) -> float:
     """Return the largest |E| with which a Gaussian can stand in for the light near z.
 
-    Light with a sharp number of photons lies on a ring of the radius |z|. A Gaussian along the
-    ring's tangent leaves the ring, and so gains photons, once its variance 1/(1 − |E|) nears |z|.
-    So that variance is held to a third of √(|z|² + 1).
+    Light with a sharp number of photons lies on a ring of the radius |z|. The ring is about 1 wide,
+    and at the distance t along its tangent a point lies t²/(2·|z|) outside it. So a Gaussian along
+    the tangent leaves the ring, and gains photons, once its variance 1/(1 − |E|) nears |z|.
+    That variance is therefore held to a third of √(|z|² + 1).
 
     That would be too strict for a dim mode, or for one that is strongly squeezed by itself. So the
     limit is at least WIDE_EDGE, and at least an eighth of the way from |bare_edge| to 1, where
@@ -57,11 +60,12 @@ def restrained(
 ) -> tuple[complex, complex]:
     """Return the self-edge and the loop of the mode that is being drawn, within plausible limits.
 
-    `found` has the two with the mean fields, and `bare` has them without. The self-edge is cut down
-    to the mode's own limit `widest`, or less. If the surprise of z then exceeds `most`, the mean
-    fields' share of the self-edge is reduced, and after that the Gaussian is moved towards z. It is
-    never moved by more than the mean fields have moved it, so weak fields leave a step nearly
-    exact.
+    `found` has the two with the mean fields, and `bare` has them without. |E| is cut down to
+    `widest`, a limit that follows from the mode's width before any measurement, and to
+    `_widest_at`. If the surprise of z then exceeds `most`, the mean fields' share of the self-edge
+    is scaled by most/surprise, which is a rule of thumb, and after that the Gaussian is moved
+    towards z. It is never moved by more than the mean fields have moved it, so weak fields leave a
+    step nearly exact.
 
     The loops that are given and returned are not quite ℓ. The mean fields' share of the self-edge
     still has to be expanded about z, which `set_conditional` does afterwards by the formula below.
@@ -87,7 +91,8 @@ def restrained(
 def plausible_count(count: int, z: complex, ceiling: int) -> int:
     """Replace a count above `ceiling` by the intensity |z|², or by the ceiling if that is less.
 
-    The ceiling is a count that the mode's exact distribution all but never exceeds (`_ceilings` in
-    `tasks/cavity.py`).
+    The mode's light lies near z, so |z|² is a rough estimate of its count that needs no mean
+    fields. The ceiling is a count that the mode's exact distribution all but never exceeds
+    (`_ceilings` in `tasks/cavity.py`).
     """
     return count if count <= ceiling else int(min(norm(z), ceiling))

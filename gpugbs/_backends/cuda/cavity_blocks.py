@@ -12,9 +12,11 @@ The columns of U are its *inputs*, and z is a shot's heterodyne outcomes (`_stat
 multiply-adds. Its rough estimates here serve only to keep each launch short (`launcher.py`).
 
 The method draws z for all modes, and then replaces each z by a photon count in turn. It treats a
-few earlier photons exactly, the *focus*, and the other modes as mean fields. Each background mode
-*answers* the field on it, which is its loop given the others, with a *message* (y, x): its response
-to the first and the second order. Its *change* is c = y − z.
+few earlier photons exactly, the *focus*, and the other modes as mean fields. A mode's *field* is
+its loop given the others. If that moves by δ, a counted mode's amplitude gains the factor
+exp(y·δ + x·δ²/2). To *answer* is to find this *response* (y, x), which is capped and becomes the
+mode's *message*. The others then see y where they saw z, so their fields move by B·c, with the
+*change* c = y − z. The x add Σⱼ B_aj·xⱼ·B_a′j to the edge between any two modes a and a′.
 
 `task.padded` has the numbers of modes and inputs, rounded up to multiples of 32, and
 `task.gpu_panel` is the number of a panel's rows. ξ has `task.rank` numbers. A shot takes
@@ -60,9 +62,10 @@ def footprint(cuda: CudaBackend, task: CavityBlocks) -> int:
     random number that it is made from.
     """
     modes, inputs = task.padded
-    # `Panel` has a complex64 for each pair of the block's modes in `responses`. For each of the
-    # block's modes it has five in `couplings`, and as many bytes as a sixth in `news`. The 64 bytes
-    # allow for a row's indices. An entry of the table of pairs takes 8 bytes.
+    # `Panel` has a complex64 for the added edge of each pair of the block's modes. For each of
+    # those modes it has five more, for its edges to the four photons of the focus and for its
+    # field, and as many bytes as a sixth for changes that the background has yet to see. The 64
+    # bytes allow for a row's indices. An entry of the table of pairs takes 8 bytes.
     small = 8 * (task.pairs + 6 * task.block) + sources.constant("BLOCK_FOCUS_BYTES") + 64
     each = 88 * modes + 20 * inputs + 16 * (task.rank + 1) + small
     return task.gpu_panel * each + 8 * task.pairs * modes
@@ -111,7 +114,8 @@ def _matrices(cuda: CudaBackend, task: CavityBlocks, state: BlockState) -> dict[
         "stretches": _padded(law.stretches, inputs, 2).view(np.complex64),
     }
     resident, factor = gpu.upload_all(arrays), gpu.upload(_padded(state.factor, modes, inputs))
-    # These tables hold B, the squares of its entries, F and Fᵀ, in half precision.
+    # These tables hold B, the squares of its entries, F and Fᵀ, in half precision. The squares turn
+    # the x into each mode's edge to itself. With few inputs, F·(Fᵀ·c) is cheaper than B·c.
     resident["edges"] = _table(gpu, resident["pairing"], (modes, modes))
     resident["squares"] = _table(gpu, resident["pairing"], (modes, modes), is_squared=1)
     resident["factor"] = _table(gpu, factor, (modes, inputs))
@@ -144,8 +148,9 @@ def _draw(gpu: Launcher, task: CavityBlocks, matrices: dict[str, Any], batch: Ca
     counts = gpu.empty(batch.counts.size, np.int32)
     conditionals = gpu.empty(batch.conditionals.size, np.complex128)
     named = matrices | {"counts": counts, "conditionals": conditionals}
-    # `panels_of` deals the shots out to panels. Each gets a row that depends only on its own
-    # numbers, so that it is rounded alike in any batch.
+    # `panels_of` deals the shots out to panels. A product's rounding may depend on the row. So a
+    # shot's row depends only on its number in the run and that of the attempt, or try, at it, and
+    # the shot comes out the same in any batch.
     for places in panels_of(batch, task.gpu_panel):
         _GpuPanel(gpu, task, named, batch, places).draw()
     gpu.download(counts, batch.counts)
@@ -213,8 +218,8 @@ class _GpuPanel(Panel):
         `start` is γ + B·z, each mode's field before any count is drawn. `xi` is rows × (1 + rank),
         and each row begins with a 1 that stands for the mean. The products find γ, the noise as the
         inputs see it (Uᵀ·noise), and ξ's shift of the inputs. `squeeze_inputs` replaces the last
-        two by vectors that U takes to the rest of conj z and to B·z. `finish_outcomes` adds those
-        on.
+        two by vectors that U takes to `to_z`, which is what the squeezing adds to conj z, and to
+        B·z. `finish_outcomes` then forms `start`, and z = noise + conj(γ + to_z).
         """
         self._named["start"] = self._times(xi, "gamma")
         seen, shifted = self._times(self._named["z"], "transposed"), self._times(xi, "shifts")

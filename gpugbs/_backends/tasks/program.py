@@ -1,12 +1,14 @@
 """Programs: computations with the sweep, written once as lists of steps that any back end can run.
 
-The sweep is the algorithm behind every hafnian here, and docs/sweep.md derives it. A shot is a row
-of vertices, in which positions 2p and 2p + 1 form pair p. The *table* holds the (loop) hafnian of
-every subset of the pairs. In a *plain* table, bit p of the index stands for pair p. In a *counted*
-table, equal pairs are merged as `counting.py` describes. `ops.py` lists the operations.
+The sweep is the algorithm behind every hafnian here, and docs/sweep.md derives it. A *shot* is one
+sample to be drawn, or one hafnian to be found. It is a row of vertices, in which positions 2p and
+2p + 1 form pair p. The *table* holds the (loop) hafnian of every subset of the pairs. In a *plain*
+table, bit p of the index stands for pair p. In a *counted* table, equal pairs are merged as
+`counting.py` describes. `ops.py` lists the operations.
 
-A *sweep* is one pass through all subsets, which finds the hafnians with one vertex left out. *Work*
-is time, in vectorised complex multiply-adds. The factors and overheads in its formulas are
+A *sweep* is also the name of one pass through all subsets, which finds the hafnians with one vertex
+left out. It runs over all pairs but one, which is *kept aside* and supplies the vertex u below.
+*Work* is time, in vectorised complex multiply-adds. The factors and overheads in its formulas are
 empirical weights. They only serve to estimate times and to choose between ways of computing.
 
 A step acts on a vertex u. With S for any subset of its pairs, the operations named here are these:
@@ -50,8 +52,9 @@ COUNTING_OVERHEAD, COUNTING_SET_UP = 1.2, 2e4
 # In a hafnian of up to this many pairs the scales stay powers of two. Scaling then rounds nothing,
 # so a matrix of whole numbers keeps its exact result.
 WHOLE_PAIRS = 32
-# A shot that looks for equal pairs cannot share the SIMD lanes with other shots. From this many
-# pairs on it would run alone anyway, so it loses nothing by looking.
+# A shot that looks for equal pairs gets a table of its own shape, so it cannot share the CPU's SIMD
+# lanes with other shots. From this many pairs on, a table is so large that a shot would run alone
+# anyway, and loses nothing by looking.
 _ALONE_PAIRS = 17
 _ALONE_OVERHEAD = 1.3  # the factor by which running alone slows a smaller shot down
 
@@ -67,9 +70,9 @@ class Step(NamedTuple):
     h: int
     # A sweep may be stored for later (KEEP), read from that store (REUSE), or neither (FRESH).
     storage: int = ops.FRESH
-    # This is for DRAW. It says that the earlier steps have scaled the shot's amplitude to 1, and
-    # that the new cofactors must reproduce that value. If they do not, the shot ends as
-    # LOST_DIGITS.
+    # This is for DRAW. Each draw scales its photon so that the shot's amplitude has the modulus 1.
+    # If this is set, the amplitude is first found again from the new cofactors. If its modulus is
+    # not 1, rounding has spoilt one of the two sweeps, and the shot ends as LOST_DIGITS.
     confirms: bool = False
 
     @property
@@ -81,9 +84,9 @@ class Step(NamedTuple):
     def work(self) -> float:
         """The estimated time of this step on a plain table, in complex multiply-adds."""
         h = self.h
-        # Such a step only visits each vertex. A sweep takes h² operations for each of its 2ʰ
-        # subsets, with an overhead for each subset and for its set-up. The cap at 500 keeps a
-        # hopeless size within a float's range.
+        # A step that does not sweep only visits each vertex. A sweep takes h² operations for each
+        # of its 2ʰ subsets, with an overhead for each subset and for its set-up. The cap at 500
+        # keeps a hopeless size within a float's range.
         if not self.sweeps:
             return 40.0 * (h + 2)
         # A stored sweep only has to be multiplied by the edges of one more vertex.
@@ -98,7 +101,8 @@ _STEP_RECORD = np.dtype([(name, np.int64) for name in Step._fields])
 class Program(Task):
     """The steps that a back end takes for each shot of one size.
 
-    Its data are a `Graph` and a `Batch`. A shot that does not fit in the memory ends as TOO_LARGE.
+    Its data are a `Graph`, with the matrix that all shots share, and a `Batch`, with each shot's
+    vertices and results. A shot that does not fit in the memory ends as TOO_LARGE.
     A program also estimates its work, which is its time in vectorised complex multiply-adds.
 
     If `kinds` is given, it bounds the number of distinct vertices, and equal pairs may be counted.
@@ -120,7 +124,8 @@ class Program(Task):
     @property
     def self_checks(self) -> tuple[str, ...]:
         # These name the tests that a GPU must pass before it gets this task.
-        # A shot that is split to fit in the memory may need both plain and counted sweeps.
+        # A sweep that is too large for the memory is split into a sum of smaller ones. Those may be
+        # plain or counted, so every program asks for the tests of both.
         return "random numbers", "sweep", "repeated pairs"
 
     def precision(self, asked: str) -> str:
@@ -151,8 +156,8 @@ class Program(Task):
     @cached_property
     def plain_table_size(self) -> int:
         """The number of entries that a plain table reaches."""
-        # Such a step over h pairs writes the subsets that also hold u's pair, which makes
-        # 2^(h + 1).
+        # A LOOP or a CLOSE over h pairs writes the subsets that also hold u's pair, which brings
+        # the table to 2^(h + 1) entries.
         closes = (2 << step.h for step in self.plain_steps if step.op in (ops.LOOP, ops.CLOSE))
         return max(closes, default=1)
 
@@ -171,6 +176,7 @@ class Program(Task):
         largest, work = counting.sweep_work(self.typical) * COUNTING_OVERHEAD, 0.0
         for step in self.steps:
             # This is the number of sweeps that the step costs. One that is reused counts as free.
+            # So does a CLOSE, which is skipped, since each TABULATE makes a counted table anew.
             sweeps = float(step.op in (ops.LOOP, ops.SWEEP) and step.storage != ops.REUSE)
             sweeps += (step.op == ops.TABULATE) * TABLE_SWEEPS * (1 + self.loops)
             # With this share of the pairs, the exponential part of the work is raised to the power
@@ -208,7 +214,8 @@ class Program(Task):
     def is_crowded(self) -> bool:
         """Whether the photons far outnumber the kinds of vertex.
 
-        Such hafnians can cancel, so they always run in double precision.
+        Many photons in few modes interfere strongly, so that a hafnian can be far smaller than its
+        terms. Such shots therefore always run in double precision.
         """
         if self.kinds is None or self.kinds >= self.pairs:
             return False

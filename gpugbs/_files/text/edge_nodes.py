@@ -1,5 +1,7 @@
 """Give each node of an edge list its mode. Whole numbers are exact, and other labels are text.
 
+The labels 7 and 7.0 are thus one node, as long as all labels are whole numbers.
+
 A *label* is the text that stands for a node, like "7" or "Paris", and a node's *mode* is its row in
 the adjacency matrix. A `Row` is a line cut into cells (`edge_rows.py`), and a *slip* is a typing
 error. In examples, " / " stands for a line break.
@@ -38,8 +40,8 @@ def modes_of(edges: list[Row], are_ends: bool, is_counted: bool) -> tuple[dict[s
     so that they count from 0 or 1 even if the first has no edge.
 
     Whole numbers from 0 or from 1 keep their gaps, as isolated nodes: 1, 2, 4 get the modes 0, 1,
-    3. Other whole numbers are sorted, so 30, 10, 70 get 1, 0, 2. If any label is no whole number,
-    all are numbered in the order of their appearance.
+    3. Whole numbers that begin elsewhere are taken for mere names and are sorted, so 30, 10, 70 get
+    1, 0, 2. If any label is no whole number, all are numbered in the order of their appearance.
     """
     # This holds each label, in order of appearance, with the first row that has it, for messages.
     first_rows: dict[str, Row] = {}
@@ -121,8 +123,9 @@ def _check_names(
     # Just one edge has a name, as in "1 2 / 2 3 / Total 3".
     if sum(not all(each) for each in kinds) == 1:
         raise _unlike(names[0], first_rows)
-    # A column of numbers beside one of names may be an index or a weight, if there is a third.
-    # An example is "1,x,w / 1,y,x". It is also odd if just one edge has a number.
+    # If one column has only numbers and the other only names, and there is a third, the numbers may
+    # be an index or weights. In "1,x,w / 1,y,x" the true edges may well be x–w and y–x. A number in
+    # just one edge is suspect too, since it is more likely a slip than a node.
     is_apart = len(set(kinds)) == 1 and len(edges[0].cells) > 2 and not are_ends
     if is_apart or sum(map(any, kinds)) == 1:
         raise _unlike(next(label for label in first_rows if label in numbers), first_rows)

@@ -1,9 +1,9 @@
 """Prepare a state for the cavity method, and keep the result for as long as the state lives.
 
 The method writes the state as a *pure part* exp(a†Ba†/2)|0⟩ with a random displacement, and needs
-B = U·diag(λ)·Uᵀ. The columns of U are the squeezed *inputs*. Only the state's inputs are decomposed
-to find these, and they may be far fewer than its modes. `_backends/tasks/cavity.py` defines the
-method's other words.
+B = U·diag(λ)·Uᵀ. The columns of U are the squeezed *inputs*. If the state was made from a few
+squeezers, U is found within the span of their light, and no matrix of all modes is decomposed.
+`_backends/tasks/cavity.py` defines the method's other words.
 
 In short, a shot draws a heterodyne outcome for every mode, and replaces those by photon counts one
 mode at a time. A few of the earlier photons, the *focus*, are treated exactly. The rest act as
@@ -26,9 +26,9 @@ from gpugbs._states.heterodyne import HeterodyneLaw
 from gpugbs._states.state import State
 
 # A mode with a larger mean count needs double precision. Let μ_s be the derivative, by its field,
-# of the logarithm of its amplitude for s photons. The second derivative χ contains the difference
-# μ_{s−1} − μ_s of two nearly equal numbers, which loses about a factor s in accuracy. The threshold
-# is chosen.
+# of the logarithm of its amplitude for s photons. The mean fields also need the second derivative,
+# μ_s·(μ_{s−1} − μ_s). That difference of two nearly equal numbers loses about a factor s in
+# accuracy. The threshold is chosen.
 BRIGHT = 1000
 
 _lock = threading.RLock()  # the threads of a process wait for one set-up, which uses all cores
@@ -42,8 +42,9 @@ class CavitySetUp:
     """
 
     def __init__(self, state: State) -> None:
-        # A mixed state can be split into a pure part and a displacement in several ways. Mean
-        # fields work best for the pure part with the fewest photons, which `dimmest_mixture` finds.
+        # A mixed state can be split into a pure part and a displacement in several ways.
+        # `dimmest_mixture` finds the pure part with the fewest photons. B is then small, so the
+        # modes are weakly coupled, and mean fields work best.
         # One BLAS thread keeps the rounding, and so a seed's shots, independent of the number of
         # threads.
         with one_blas_thread():
@@ -55,7 +56,9 @@ class CavitySetUp:
         self.pure_photons = float(np.sum(values**2 / (1 - values**2)))
         self.needs_double = means.max() > BRIGHT
         # Entry k is the mean number of modes up to k that hold a photon. Only the modes that some
-        # squeezed input reaches are counted, since the others take no part in the fields.
+        # squeezed input reaches are counted, since the others take no part in the fields. The mean
+        # of these entries is how many modes act as mean fields in a typical step, from which the
+        # task estimates its time.
         occupied = (
             state.single_modes.click_probabilities() * self.law.unitary.any(axis=1)
         ).cumsum()
@@ -85,12 +88,14 @@ class CavitySetUp:
         """Return what a back end reads for this task, if the job has this precision.
 
         A task with blocks always runs in single precision, and shares the arrays of that precision.
+        The callers allow no blocks for a state that `needs_double`.
         """
         if not isinstance(task, CavityBlocks):
             return self.matrices(precision, threads)
         with _lock:
             if "blocks" not in self._matrices:
-                # `sharing` replaces only one small array, to put a floor under its entries.
+                # `sharing` copies only the caps on the modes' effects on the fields, and tightens
+                # them so that those effects fit in half precision.
                 self._matrices["blocks"] = BlockState.sharing(self.matrices("single", threads))
             return self._matrices["blocks"]
 

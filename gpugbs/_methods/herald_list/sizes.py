@@ -24,8 +24,8 @@ from gpugbs._probabilities.readings import log_readings
 from gpugbs._states.state import State
 
 _USUAL_SHOTS = 1000  # `auto` spreads the work of computing the probabilities over so many shots
-# `auto` adds this to a shot's work. It is about a quarter of a millisecond, so `auto` keeps any
-# other method that draws thousands of shots a second.
+# `auto` adds this chosen handicap to a shot's work. It is about a quarter of a millisecond, so this
+# method displaces no other that draws thousands of shots a second.
 _LEAST_WORK = 1e6
 _CALL_WORK, _READING_WORK = 2e6, 1500.0  # the work of asking for probabilities, and of a reading
 
@@ -63,8 +63,9 @@ class ListSizes(Sizes):
     def _means(self) -> Array:
         """Roughly the mean readings of the free detectors, given the herald.
 
-        Each heralded photon is taken to bring one more, unless the chance that the free detectors
-        all stay dark shows that they get less light.
+        Squeezed light comes in pairs, so each heralded photon is taken to bring one more. Those are
+        shared among all detectors, the heralded ones too. The result is lowered if the chance that
+        the free detectors all stay dark shows that they get less light.
         """
         readout, heralded = self._options.measurement.detector, self._herald.readings
         # Rounding can leave a dark detector's mean slightly negative. Below, the additional photons
@@ -83,7 +84,8 @@ class ListSizes(Sizes):
         # This is −log P(all free detectors are dark | herald). A thermal mode of the mean n is dark
         # with the chance 1/(1 + n), so one that accounts for a part x of the depth has the mean
         # eˣ − 1. The parts are taken in proportion to the means. The clip prevents an overflow, and
-        # `fmin` ignores the NaN that stands for a herald whose chance is unknown.
+        # `fmin` ignores the NaN that `log_herald_chance` gives if the herald's chance would take
+        # too long to compute.
         depth = log_herald_chance(self._state, self._options.measurement) - log_dark
         return np.fmin(means, np.expm1(depth.clip(0, 600) * (means / means.sum())) + 1e-300)
 
@@ -102,8 +104,9 @@ class ListSizes(Sizes):
         # that is 1/(shots + 1), but no more than the detector's largest reading, if it has one.
         widths = np.minimum(math.log(shots + 1) / np.log1p(1 / means), readout.most or np.inf)
         means, work, branches = np.minimum(means, widths), 0.0, 1.0
-        # Leaving detectors out makes a state mixed, and its probabilities cost more. That holds for
-        # all but the last detector's, so all are priced in the state without the last.
+        # The probability of the readings so far ignores the later detectors. Leaving those out
+        # makes a state mixed, and its probabilities cost more. Only the last detector's step leaves
+        # none out, so all are priced in the state without that detector.
         # `at_detectors` gives the state of the light that reaches the listed detectors, and
         # `readings_work` estimates the work of one probability in it.
         light = self._state.at_detectors(np.append(self._herald.modes, self._free[:-1]))

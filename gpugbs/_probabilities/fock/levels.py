@@ -12,7 +12,9 @@ Let h stand for the kets and bras of the detected modes, and y = b_h + A_hu·u. 
 each ket with its bra, and multiplies it by its z. A mode's z is that of the detectors, averaged
 with the chances that its photon reaches them. The vector O holds the traces of the Gaussian's first
 derivatives along h, and the matrix M those of its second derivatives. These *traces* are the
-entries one or two steps off the diagonal. Within a trace, a factor h acts as Q·∂_h does, so
+entries one or two steps off the diagonal. A factor h creates a photon on one side of the density
+matrix. The trace is cyclic, so that equals removing one on the other side, times its weight z.
+Within a trace h thus acts as Q·∂_h does, and the Gaussian's derivative y + A_hh·h gives
 
     O = y·E + A_hh·Q·O        M = A_hh·E + y·Oᵀ + A_hh·Q·M
 
@@ -20,17 +22,22 @@ Every Q raises the level, so Q·O and Q·M come from earlier ones. With the mean
 
     (Σᵢ uᵢ·∂ᵢ + z·∂_z)·E = Σᵢ uᵢ·((b + A_uu·u)·E + A_uh·Q·O)ᵢ + tr(Q·M)/2 + ν·z·E
 
-where i runs over the kept kets, or over their bras. Those are the two *groups* of variables. On a
-table, uᵢ·∂ᵢ multiplies an entry by its index nᵢ, and the terms in b and A_uu need only entries with
-lower indices. So `fill` in `recurrence.py` can complete a table entry by entry, once it is given
-the sum S of the last three terms. A level thus takes a few tables of the kept modes, and all
+where i runs over the kept kets, or over their bras. Those are the two *groups* of variables. The
+operator on the left counts the photons of the kets or of the bras, both kept and detected, and the
+right side is what it makes of the Gaussian.
+
+On a table, uᵢ·∂ᵢ multiplies an entry by its index nᵢ, and the terms in b and A_uu need only entries
+with lower indices. So `fill` in `recurrence.py` can complete a table entry by entry, once it is
+given the sum S of the last three terms. A level thus takes a few tables of the kept modes, and all
 entries further from the diagonal are skipped. That idea is from De Prins et al., arXiv:2303.08879.
 
 A detector may be an array of *pixels* that reports how many of them click, or may have a largest
 reading. A level is then a reading and not a count. One more photon *moves* the reading up with some
 chance, and otherwise lets it *stay*, so z = stay + move·z′. The first part only changes A, and the
-second raises the level. Nothing is subtracted and no count is left out. But z·∂_z has no meaning
-there, so each level's first entry must be given.
+second raises the level. Nothing is subtracted and no count is left out. But a reading does not tell
+how many photons there were, so the recurrence counts only the kept ones, and lacks z·∂_z, tr(Q·M)/2
+and ν·z·E. It then says nothing about the entry with all indices 0, which must be given for each
+level. Any dark counts enter through those given entries.
 
 The levels can differ by more than the floating-point range, so each has a power of two as the
 *unit* of its numbers. A level's *first entry* is the one in which all kept modes are empty.
@@ -94,8 +101,8 @@ class Limits(NamedTuple):
     """What the levels need if their readings are not counts."""
 
     stays: Array  # for each reading, the chance that one more photon leaves it as it is
-    # For each level, the log probability of its readings with all kept modes empty. The unit is the
-    # probability of the vacuum, without dark counts.
+    # For each level, the log probability of its readings with all kept modes empty. It is relative
+    # to the probability that the state has no photon at all, whatever the dark counts.
     log_firsts: Array
 
 
@@ -163,8 +170,9 @@ def sum_of_levels(
     shape `detection.shape`. `limits` is None if the readings are counts.
 
     With two `groups`, each entry takes the recurrence over the kept kets or over their bras,
-    whichever have the larger sum of indices. With one, it takes the sum of both. `is_check` asks
-    for the same computation with other roundings, so that the caller can see which digits change.
+    whichever have the larger sum of indices. With one, it takes the sum of both. The two ways are
+    equal in exact arithmetic, and differ in how they magnify rounding. `is_check` asks for the same
+    computation with other roundings, so that the caller can see which digits change.
     `rounded_anew` then disturbs the matrix by some tens of roundings, and starts the table from a
     first entry other than 1.
     """

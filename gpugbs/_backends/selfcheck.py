@@ -129,7 +129,8 @@ def _ideal(modes: int, photons: int) -> tuple[Graph, Batch]:
     """Return the graph of a random lossless interferometer, and a batch of shots for it.
 
     The graph is the matrix U·Uᵀ of equally squeezed inputs. The shots' photons are still to be
-    drawn, and their random numbers stay clear of 0 and 1 so that they can be nudged.
+    drawn, and their random numbers stay clear of 0 and 1 so that they can be nudged. The graph is
+    marked as `unitary`, which lets a draw know the sum of its weights in advance.
     """
     unitary = haar_unitary(modes, seed=0)
     uniforms = np.random.default_rng(0).uniform(0.01, 0.99, (_SHOTS, photons))
@@ -166,7 +167,8 @@ def _compare_steps(gpu: CudaBackend, modes: int, loops: bool, kinds: int | None 
     """
     steps = [Step(ops.START, 0, 4), Step(ops.ADD, 10, 5)]
     # Each round draws the partner of u. The first completes the new pair, and has to make the
-    # table. The others reuse the table, and confirm the amplitude that the last draw has left.
+    # table. The others reuse the table, and confirm the amplitude that the last draw has left,
+    # which is to compute it in a second way as a check on rounding.
     for u in (10, 0, 5):
         before = ops.FRESH if u == 10 else ops.REUSE
         steps += [Step(ops.TABULATE, u, 5, before), *[Step(ops.LOOP, u, 5, ops.KEEP)] * loops]
@@ -267,7 +269,9 @@ def _check_flights(gpu: CudaBackend) -> None:
 def _check_sweep(gpu: CudaBackend) -> None:
     """Check the sweep on flights and in blocks, with and without loops and stored sweeps.
 
-    Only single precision gives a block tiles of the full size, while small shots share a block.
+    A hafnian of 13 pairs gives a block tiles of the full size. It is checked only in single
+    precision, since in double it would go on a flight. Those of 9 pairs are small enough to share
+    a block.
     """
     _check_flights(gpu)
     # The hafnians of `small` need their vertices scaled, since seven edges give 10⁻³⁵, which is
@@ -314,8 +318,8 @@ def _check_marginals(gpu: CudaBackend, polyspace: bool) -> None:
     """Check whole shots, and the weights of the next photon after a long list of earlier ones.
 
     That list repeats some modes, as the squares modulo 9 do, and needs several warps and blocks.
-    The arguments of `Marginals` are the numbers of photons, of modes and of photons to be drawn,
-    and whether it does without a table of hafnians.
+    The arguments of `Marginals` are the state's total of photons, its modes, how many of the first
+    photons a shot draws, and whether it does without a table of hafnians.
     """
     _compare_shots(gpu, Marginals(4, 5, 4, polyspace), *_ideal(5, 4))
     length, weights = 10 if polyspace else 12, []
@@ -411,7 +415,8 @@ def _check_permanent(gpu: CudaBackend) -> None:
 
     Both matrices have 18 rows. The first has no equal ones, so its 2¹⁷ terms are shared among
     several blocks. In the second, the 17 rows after the first are 1, 2, 4, 4 and 6 copies of five
-    rows. That gives more combinations of signs than the kernel's tables hold in one round.
+    rows. That gives more combinations of signs than the kernel's tables of row sums hold at once,
+    so it has to fill them several times, once for each *round*.
 
     Glynn's formula sums over a sign for each row but the first. c equal rows need only c + 1 terms,
     by their number of minus signs. `copies` has each row's c, or 0 for the first row and unused
@@ -454,8 +459,8 @@ def _check_hafnian_stacks(gpu: CudaBackend) -> None:
     fourth is not symmetric. Their 7 rows are padded to four pairs.
 
     The *survey* is one pass over a matrix, which checks its symmetry and bounds the size of its
-    terms. A *structure*, such as a low rank, lets the host use a faster algorithm, and is sought
-    only in large matrices.
+    terms. A *structure*, such as a low rank or a block of zeros, lets the host use a faster
+    algorithm, and is sought only in large matrices.
     """
     stack, scales = random_symmetric(4, 7), 100.0 ** np.arange(-3, 4)
     stack[1] *= np.outer(scales, scales)
@@ -609,10 +614,9 @@ def _check_cavity(gpu: CudaBackend) -> None:
     cutting.gpu.launch_work = 1e7
     for device, focus in ((gpu, 3), (cutting, 10)):
         # There are 44 modes, 20 inputs and a random displacement of the rank 20. The last four
-        # numbers describe the light, but only size the launches. The 128 occupied modes among them
-        # are overstated, so that a shot gets two warps or more. In turn, they are the mean photons,
-        # the share of those that is not due to the displacement, the mean occupied modes, and the
-        # largest mean count.
+        # numbers are the mean photons, the share of those that is not due to the displacement, the
+        # mean number of modes with photons, and the largest mean count. They only size the
+        # launches, and the 128 is overstated so that a shot gets two warps or more.
         task = Cavity(44, 20, 20, focus, 130.0, 0.1, 128.0, 8.0)
         _compare_steps_of_cavity(device, task, states, shots=3)
 

@@ -41,7 +41,8 @@ def small_permanent(matrix: Array) -> complex | None:
     """Return the permanent, or None if the matrix is badly scaled or its terms cancel heavily."""
     n = len(matrix)
     # `small_reach` is how far from 1 the entries may be, as a factor, if products of n of them are
-    # to stay in range. It is also below 2⁵³, since a larger whole number may have been rounded.
+    # to stay in range. It is also below 2⁵³, since a larger whole number may have been rounded
+    # on becoming a double, and whole numbers are to give exact results where they can.
     value = _evaluate(matrix.astype(complex, "C"), small_reach(n), np.empty(1 << n, complex))
     return value if value == value else None  # only NaN differs from itself
 

@@ -19,9 +19,10 @@ A GPU takes only a part of each job:
                          the trial shots of its error       error
 
 In the table, the first column has the kinds of job, with the names of methods in backticks. *Few
-inputs* are the strategies that place photons without hafnians. With a *block*, `cavity` renews its
-approximation only once for so many modes. It estimates its error from *trial shots* of a fixed
-seed, which the *audit* recomputes more accurately.
+inputs* are the strategies that place photons without hafnians, and *classical photons* are the part
+of mixed light that needs none. With a *block*, `cavity` renews its approximation only once for so
+many modes. It estimates its error from *trial shots* of a fixed seed, which the *audit* recomputes
+more accurately.
 
 A `Bounded` is a back end together with its bound on memory. A method's `Sizes` lists its stages,
 and has the `base_work` of a shot apart from them. A stage's `price(size)` is its work at that size,
@@ -81,7 +82,9 @@ def open_backend(method: Method, cost: Cost) -> Bounded:
 
 
 def tasks_of(sizes: Sizes, cost: Cost) -> Iterator[Task]:
-    """Yield what a back end will be asked to do, largest first, so that a GPU can be checked.
+    """Yield what a back end will be asked to do, so that a GPU can be checked for it.
+
+    The largest task comes first, since the devices' speeds are compared on the first.
 
     Each stage has a task for each size up to its entry of `tops`, unless the host does that size
     itself. `sizes.tasks` are those that do not depend on a size.
@@ -90,7 +93,8 @@ def tasks_of(sizes: Sizes, cost: Cost) -> Iterator[Task]:
     # meets only with the chance `UNLIKELY` are included. Other sizes come from a model, whose far
     # tail is not worth a look.
     is_certain = isinstance(sizes, Foreseeable)
-    # For them, `likely_largest` gives the size that each stage will probably reach in the run.
+    # `largest` gives each stage's top size for that chance, and `likely_largest` the size that it
+    # will probably reach in the run.
     tops = largest(sizes, cost, UNLIKELY) if is_certain else likely_largest(sizes, cost)
     for size in range(max(tops, default=0), 0, -1):
         for stage, top in zip(sizes.stages, tops, strict=True):

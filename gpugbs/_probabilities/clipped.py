@@ -18,7 +18,8 @@ from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._states.state import State
 
-_MOST_LOWER = 1 << 16  # the most patterns of counts that are summed for one with clipped readings
+# This chosen limit is the most patterns of counts that are summed for one with clipped readings.
+_MOST_LOWER = 1 << 16
 # The sum of the terms' moduli may be so many times the result. The terms have about twelve digits,
 # so this leaves seven.
 _MOST_CANCELLATION = 1e5
@@ -46,7 +47,8 @@ def log_clipped(
     if (lower_patterns := (most + 1) ** len(clipped)) > _MOST_LOWER:
         return math.nan
     # Beyond 24 photons, each pattern takes a few milliseconds, and more with each photon. The two
-    # weights for that are empirical.
+    # weights for that are empirical. Smaller patterns are taken to be quick, so only their number
+    # is limited.
     total = int(pattern.sum())
     if total > 24 and lower_patterns * (1e7 + 1e4 * total) > _MOST_CLIPPED_WORK:
         return math.nan

@@ -1,8 +1,8 @@
 """The compiled loop that adds up values of the generating function F of `generating.py`.
 
-F(z) = ⟨∏ zᵢ^nᵢ⟩ = exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). The excess X is the state's covariance
-above the vacuum's, and the centre d is half its mean, both in the order x₁ … x_m, p₁ … p_m. The
-diagonal W holds each mode's *loss* 1 − z. A mode with the loss 0 drops out.
+F(z) = ⟨∏ zᵢ^nᵢ⟩ = exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). The excess is X = (cov − I)/2, where
+the vacuum has the covariance I, and the centre d is half the mean. Both have the order x₁ … x_m,
+p₁ … p_m. The diagonal W holds each mode's *loss* 1 − z. A mode with the loss 0 drops out.
 
 The decorators `kernel`, `helper` and `pasted` compile a function with numba. Python can call only a
 `kernel`, and a `pasted` function is inlined into its one caller. None can allocate an array.
@@ -32,6 +32,10 @@ def _value(light: Any, modes: Array, losses: Array, work: Array) -> Any:
 
     `light` is (X, d). The lower triangle of the scratch matrix `work` holds X, bordered at index 0
     with d. Each step is a Schur complement, after which the corner holds the exponent.
+
+    The determinant is the product of the steps' *pivots*, none of which is a negative number. For
+    |z| ≤ 1, a pivot is the loss times a Schur complement of W⁻¹ + X, and both have positive real
+    parts, since Re(1/loss) ≥ 1/2 and X > −I/2. For real z > 1, it is positive if F converges.
     """
     (excess, centre), size = light, 2 * len(modes)
     work[0, 0] = 0
@@ -73,7 +77,8 @@ def _term(
     residents[i] lists the modes that send all their photons to detector i, padded with −1. The
     modes in `spreading` can reach several detectors, with the chances spread[detector, at], and
     their losses are the means of the detectors' under those chances. `ends` holds the first place
-    in `modes` of each independent group. The last group takes all the residents too.
+    in `modes` of each independent group. The last group has all the remaining modes. It takes the
+    residents, since those change from term to term.
     """
     (residents, spreading, spread, ends), (modes, losses, work) = layout, scratch
     # `term` starts as a 1 of the type of the weights.
@@ -103,7 +108,8 @@ def _sum_rows(
     """Add up the terms of all sets of detectors. Threads claim rows through `counter`.
 
     `rows` is (sets, out). Each entry of `out` gets the sum of an equally long stretch of the terms,
-    which is either all terms of one set or a single term.
+    which is either all terms of one set or a single term. The latter tabulates F at every choice of
+    points.
 
     `sets` has a row of detectors for each set, and a set has one term for each of its `choices` of
     points. `claim` gives each thread the next unused number, and `cancelled` tells it to stop, as

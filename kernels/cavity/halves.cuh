@@ -5,9 +5,11 @@
 // them. A "table" is the right factor of such a matrix product, which all shots share.
 // `cplx` is a complex number in single precision here.
 
-// A table's entries are at most 1 in size. They are stored times 2 to this power, which keeps the
-// small ones from losing their digits, as a half does below 2⁻¹⁴. The largest are then 16,384,
-// which is still in range. Whoever reads a table divides by the same factor.
+// A table holds entries of the state's pairing matrix B = F·Fᵀ or of F, or products of two of them.
+// A physical state's B has singular values below 1, so all these are at most 1 in size. They are
+// stored times 2 to this power, which keeps the small ones from losing their digits, as a half does
+// below 2⁻¹⁴. The largest are then 16,384, which is still in range. Whoever reads a table divides
+// by the same factor.
 constexpr int TABLE_EXPONENT = 14;
 constexpr float TABLE_SCALE = 1 << TABLE_EXPONENT;
 

@@ -48,9 +48,10 @@ class ValidationReport:
     shots: int
     # `_checks` has the rows of the table (`check.py`). `_rival_laws` computes `rival_totals` on
     # demand. `_stability` is the result of the test for drift (`drift.py`), or None if it was not
-    # made.
+    # made. `_approximation` is a remark that is empty unless the samples were compared with
+    # simulated shots that are themselves inexact.
     _checks: list[Check] = field(repr=False)
-    _approximation: str = field(default="", repr=False)  # names an inexact reference's error
+    _approximation: str = field(default="", repr=False)
     _rival_laws: Callable[[], dict[str, Array]] = field(default=dict, repr=False)
     _stability: Stability | None = field(default=None, repr=False)
     _has_shots: bool = field(default=True, repr=False)  # if not, it is of a `Statistics`

@@ -70,7 +70,8 @@ def execute(
     """Draw the batch within the limit on memory.
 
     Of the memory beyond one thread's needs, a third each goes to more threads, to more shots at
-    once, and to rows of B that the threads keep.
+    once, and to rows of B that the threads keep. Such a row has a mode's entries for the modes with
+    photons side by side. If it is not kept, they are gathered from B anew for each use.
     """
     itemsize, least = cpu.dtype.itemsize, footprint(cpu, task)
     # A run can use at most a copy of B for every thread, and z and g for every shot. It asks for
@@ -113,7 +114,8 @@ def _begin(task: Cavity, state: CavityState, batch: CavityBatch, threads: int) -
 
     with one_blas_thread():
         # `panels` gives each shot the row (shot + attempt) modulo the panel's size. Shots that want
-        # the same row go into different panels.
+        # the same row go into different panels. Adding the attempt lets several attempts at one
+        # shot share a panel.
         filled = panels(batch.shots + batch.attempts, task.panel)
         list(in_threads((partial(begin, panel) for panel in filled), threads))
     return both

@@ -48,9 +48,10 @@ def levels(counts: Counts) -> tuple[int, Counts]:
 
     Single pairs are split off as in `split_off_singles` of `kernels/flights/pairing.cuh`.
 
-    A class of several pairs gives one up, the smallest such class first, until there are
-    LEAST_INNER single ones. A class of two is split even until there are MOST_INNER, unless some
-    class is so large that the table takes most of the memory.
+    Inner classes must be single pairs. So a class of several pairs gives one up, the smallest such
+    class first, until there are LEAST_INNER single ones. More of them keep more of a warp's threads
+    busy, but each split enlarges the table. So only classes of two are split further, up to
+    MOST_INNER, and not if some class is so large that the table takes most of the memory.
     """
     several, singles = [count for count in counts if count > 1], counts.count(1)
     is_crowded = max(counts, default=0) > sources.constant("CROWDED_CLASS")
@@ -100,7 +101,8 @@ def size(counts: Counts, loops: bool, precision: str, most_slow: int) -> int:
     #      inner classes keep MOST_INNER places, however few they are.
     #   4. The table of hafnians has all tiles.
     #   5. The cells are as few as any allowed number of slow classes makes them. A cell has a
-    #      tile's numbers for two vertices, and twice that with loops.
+    #      tile's numbers for two vertices, and twice that with loops. Those are the edges to one
+    #      more vertex, and each tile is also swept with that vertex in the place of u.
     parts = [
         CHUNK * sources.constant("MOST_VERTICES"),
         4 * (last + 2) * (sum(outer) + 3),
@@ -117,13 +119,18 @@ def _cells(outer: Counts, slow: int) -> int:
     """Return how many cells a sweep needs if its `slow` highest classes are slow.
 
     `outer` has the counts of the outer classes without the pair of u, which is the first to be made
-    slow. A tile of layer k has room for min(k, fast outer classes) cells, and both layers get the
-    room of the fullest. The cells of a slow class wait for a later pass in a *ring*, which has a
-    cell for each subset of the classes below it. The pair of u has no cells.
+    slow, and has no cells. A tile without that pair helps to make the table, and a pair of its
+    highest class then takes the role of u's. A tile of layer k has k fast pairs besides the one in
+    that role. It needs a cell for each class among them, so it has room for min(k, fast outer
+    classes) cells. Both layers get the room of the fullest.
+
+    A slow class's cell is read only by the tile with one more pair of that class, in a later pass.
+    It waits in a *ring*, whose places are reused in turn. That reader comes as many tiles later as
+    there are subsets of the classes below, so the ring has that many cells.
     """
     fast = len(outer) + 1 - slow
-    # If u's pair is fast, each tile counts its own u among its pairs, so layer k has k + 1 of them.
-    # That is the case if `slow` is 0, and the slice then drops the tile with no pairs.
+    # If `slow` is 0, the pair in u's role is always fast too, so layer k has k + 1 fast pairs. The
+    # slice then drops the tile with no pairs.
     widths = layer_widths((*outer, 1)[:fast])[slow == 0 :]
     slots = np.minimum(np.arange(len(widths)), min(fast, len(outer)))
     rings = sum(table_size(outer[:each]) for each in range(fast, len(outer)))

@@ -41,7 +41,8 @@ def _read(module: str) -> tuple[bytes, frozenset[str]] | None:
 
     An imported name may be a module or just a member of one. The text does not tell which, so both
     "gpugbs.a" and "gpugbs.a.b" are listed. If `module` has no file "module.py", return None. That
-    is so for a member, and also for a folder, whose `__init__.py` is therefore not followed.
+    is so for a member, and also for a folder, whose `__init__.py` is therefore not followed. So
+    compiled code must take nothing from such a file.
     """
     try:
         source = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()

@@ -45,5 +45,5 @@ def applied(rule: Rule, matrix: Any) -> Any:
 
 
 def constant(array: Any) -> Any:
-    """Return the same numbers, but without a derivative."""
+    """Return the same numbers, cut off from differentiation, so that they count as constants."""
     return _bridge(array).constant(array)

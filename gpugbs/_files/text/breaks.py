@@ -28,13 +28,13 @@ def interpret(
     Shots that have one count on each line, and a gap after each shot, are folded into rows. Other
     gaps among shots only get a note. So do those in a table whose shape `expected.confirms`, which
     is a square matrix or a vector of the expected length. Any other vector with a gap is refused.
-    The parts of any other matrix count as two tables in these cases:
+    The parts of any other matrix count as two tables in these cases, which are rules of thumb:
 
     - They look whole, which means that they are equally high or that one is square. An example is
       two rows of two numbers, a blank line, and two more such rows. If the table has labels, each
       part must also have a comment above it.
     - Each has a comment above it, and they are set apart, by a gap of two or more lines or by the
-      last part being a single row.
+      last part being a single row, as a vector below a matrix would be.
 
     A gap after every row is only double spacing, and is ignored.
     """
@@ -53,7 +53,8 @@ def interpret(
         # These are the rows that have a comment above them. `headed` says that every part does.
         commented = np.searchsorted(numbers, [number for number, _ in comments])
         headed = np.isin([0, *starts], commented).all()
-        # A second table would have labels of its own, if the first has.
+        # If the first table has labels, a second would have some heading too. So a part without a
+        # comment is then taken to continue the first.
         looks_whole = len(set(heights)) == 1 or (width > 1 and width in heights)
         set_apart = heights[-1] == 1 or (np.diff(numbers) > 2).any()
         if (

@@ -52,12 +52,13 @@ def log_excess_norms(state: State, readout: Readout, limit: int | Array, power: 
 
     This is Chernoff's bound, from F(1 + s) = ⟨(1 + s)ⁿ⟩ at the best of some values of s. If the
     light at a detector has N photons beside its displacement, no quadrature has an excess above
-    ν = N + √(N² + N), and ln F(1 + s) ≤ (s·⟨n⟩ + s²·ν²)/(1 − s·ν).
+    ν = N + √(N² + N), and ln F(1 + s) ≤ (s·⟨n⟩ + s²·ν²)/(1 − s·ν). By the uncertainty principle,
+    the extreme case has all N in one mode of squeezed vacuum, with the excesses N ± √(N² + N).
 
     The reason is that ln F is a sum over the principal quadratures, each with an excess v and with
     d² photons of the displacement. Each adds s·d²/(1 − s·v) − ln(1 − s·v)/2. As |v| ≤ ν, that is at
     most s·v/2 + (s·d² + s²·v²/4)/(1 − s·ν). The v/2 add up to N, the d² to ⟨n⟩ − N, and the v² to
-    at most 2ν².
+    at most the 4N² + 2N of the extreme case, which is below 2ν².
 
     The count includes the dark counts. The result has an entry for each detector. An array `limit`
     must end in two axes of length 1, and its other axes come first in the result.

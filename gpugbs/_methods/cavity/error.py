@@ -2,11 +2,14 @@
 
 It has two sources, and the larger is stated. The audit of `paths.py` sees errors in any feature of
 a shot, but is itself approximate. The comparison of `marginals.py` is exact, but sees only a few
-features. Under a condition, both judge the shots that meet it. docs/cavity.md has the details.
+features, such as the counts of single modes and pairs, and the total. Under a condition, both judge
+the shots that meet it. docs/cavity.md has the details.
 
 The audit judges 100 to 1,024 shots, or as few as 8 where 100 would take minutes. The second source
-takes up to 16,384 shots, with which it notices a gap of 0.025, and a far smaller one in rare
-events. With thousands of modes the CPU affords only a few hundred.
+takes up to 16,384 shots, and with thousands of modes the CPU affords only a few hundred. It
+believes a gap between a share of the shots and its probability once their log-likelihood ratio
+passes 20. For a probability near 1/2 that ratio is 2·shots·gap², so the most shots reveal a gap of
+0.025. In rare events they reveal a far smaller one.
 
 Under a condition, the second source compares the accepted shots with those of an exact method,
 where that takes under about a second. If a minute's work finds fewer than 8 accepted shots, the
@@ -65,7 +68,7 @@ _PARTNERS = 3  # the detectors that are compared beside a herald's, if all are t
 
 
 class Effort(NamedTuple):
-    """How many shots an estimate rests on. It depends on the state, and never on a clock."""
+    """How many shots an estimate rests on. No clock decides it, so the estimate is repeatable."""
 
     audited: int  # not counting exact shots
     compared: int  # at most, for the second source
@@ -79,6 +82,7 @@ class Effort(NamedTuple):
         usual = min(_USUAL_SHOTS, max(_LEAST_SHOTS, _MOST_WORK / each))
         audited = int(max(usual, min(_MOST_SHOTS, _QUICK_WORK / each)))
         # The second source may always take an eighth of the audit's work.
+        # Its shots are limited to the most that any audit draws.
         work = max(_DRAWING_WORK, audited * each / 8)
         return cls(audited, _DRAWN_FOR_EACH * _MOST_SHOTS, work, exact_shots)
 
@@ -115,7 +119,8 @@ def _free(trials: Trials, effort: Effort) -> Estimate:
     numbers = np.arange(_DRAWN_FOR_EACH * effort.audited)
     # No mode is heralded, so `heralded` is an empty array.
     # The audit goes through these trials until it has judged so many that are not exact. It gives
-    # each shot a distance, which is 0 for an exact one, and their mean is its estimate.
+    # each shot a distance, from the overlaps of the sampler's distribution with its own at each
+    # step. That is 0 for an exact shot, and the mean of the distances is its estimate.
     distances, _ = paths.audited(trials, numbers, effort.audited, heralded=numbers[:0])
     return max(_mean(distances), _shown_without_conditions(trials, effort))
 
@@ -138,8 +143,9 @@ def _conditioned(trials: Trials, options: Options, effort: Effort) -> Estimate:
         return UNKNOWN
     herald = measurement.find(Herald)
     # `lit` lists the heralded detectors that must see light, and `heralded` the state's modes that
-    # lead to them. `homes` gives the detector of each mode that has only one. The audit may skip
-    # steps, but never those of the heralded modes.
+    # lead to them. `homes` gives the detector of each mode that has only one. With many modes the
+    # audit judges only a sample of the steps. It always adds those of the heralded modes, whose
+    # counts need not be typical.
     lit = herald.modes[herald.readings > 0] if herald else numbers[:0]
     heralded = np.flatnonzero(np.isin(trials.state.routes.homes, lit))
     distances, log_ratios = paths.audited(trials, numbers, effort.audited, heralded)
@@ -149,7 +155,8 @@ def _conditioned(trials: Trials, options: Options, effort: Effort) -> Estimate:
 
 def _shown_without_conditions(trials: Trials, effort: Effort) -> Estimate:
     """Compare the first trial shots, accepted or not, with the state's exact marginals."""
-    # `shots_for_one` shots take no longer than a single one, so that many are always affordable.
+    # With a block, `shots_for_one` shots share each matrix product and take no longer than a single
+    # one, so that many are always affordable. Without a block, the number is 1.
     affordable = max(effort.work / trials.task.work, trials.shots_for_one)
     shots = int(np.clip(affordable, _LEAST_SHOTS, effort.compared))
     return marginals.distance_from_state(trials.state, trials.counts(shots))

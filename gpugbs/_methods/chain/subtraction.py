@@ -1,22 +1,25 @@
 """Meet a herald by taking its photons out of the state first, so that no attempt misses it.
 
-No tilt makes a herald of many modes likely, nor an odd count in light that is so weak that it
-comes in pairs. But once hᵢ photons have been taken out of each heralded mode i, the fields have
-their usual normal density times |p|², where p = lHaf(B with the loops g) has hᵢ copies of each
-vertex i. Only those modes' loops g enter p, and they follow from two real normal numbers for each
-mode. These numbers are drawn one after another. With the later ones averaged out, |p|² is a loop
-hafnian of twice the size, and a polynomial in the number at hand.
+A *herald* is the condition that some modes have given readings. A *tilt* makes it likelier by
+reweighting each photon of a mode (`set_up.py`). But the counts still scatter, so no tilt makes a
+herald of many modes likely, nor an odd count in light that is so weak that it comes in pairs.
 
-A mode whose count the herald fixes is then known to be empty, which sets its z to 0. A click takes
-out one photon. That weighs a mode of n photons by n, which is undone by keeping the shot with the
-chance 1/n.
+The state is a mixture of exp(a†Ba†/2 + γ·a†)|0⟩. A shot starts from normally distributed *fields*:
+z, which holds the conjugates of the modes' heterodyne outcomes, and the *loops* g = γ + B·z. The
+*vertices* are a hafnian's rows, the entries of B are its edges, and lHaf is the loop hafnian
+(`mode_by_mode/reading.py`).
 
-`mode_by_mode/reading.py` defines the fields z and g, the loops and the vertices.
+To *take out* hᵢ photons is to apply aᵢ to the state hᵢ times, and to add them to the mode's count
+in the end. Each aᵢ differentiates the heterodyne amplitude exp(zᵀBz/2 + γᵀz) by zᵢ. Together they
+multiply it by p = lHaf(B with the loops g), which has hᵢ copies of each vertex i. So the fields
+have their usual normal density times |p|². Only the heralded modes' loops enter p, and they follow
+from two real normal numbers for each mode. These numbers are drawn one after another. With the
+later ones averaged out, |p|² is a loop hafnian of twice the size, and a polynomial in the number at
+hand.
 
-In short, the state is a mixture of exp(a†Ba†/2 + γ·a†)|0⟩, z holds the conjugates of the modes'
-heterodyne outcomes, and g = γ + B·z. The vertices are a hafnian's rows, the entries of B are its
-edges, and lHaf is the loop hafnian. A *herald* is the condition that some modes have given
-readings, and a *tilt* reweights each photon of a mode (`set_up.py`).
+A mode whose count the herald fixes must then be empty. That sets its z to 0, since the vacuum is
+the coherent state of the outcome 0. A click takes out one photon. That weighs a mode of n photons
+by n, which is undone by keeping the shot with the chance 1/n. Only this can reject an attempt.
 """
 
 import math
@@ -40,7 +43,7 @@ from gpugbs._methods.mode_by_mode.head_start import HeadStart
 # lose their digits.
 MOST_SUBTRACTED = 24
 _ROUNDING = 1e-13  # a part of a field that is this small beside the whole field is rounding noise
-# A probability that is found in two ways may differ by this much between them.
+# A probability that is found in two ways may differ by this share, so that it has six digits.
 _TOLERANCE = 1e-6
 # Listing a hafnian and reading its value take as long as so many complex multiply-adds. The figure
 # is empirical.
@@ -101,7 +104,8 @@ class Subtraction:
         the modes that are known to hold no further photon.
 
         `log_weight` is the logarithm of the mean of |p|², as the herald's probability implies it.
-        If a click has been subtracted, it is only a lower bound.
+        If a click has been subtracted, it is only a lower bound, since that mean counts a mode of n
+        photons n times, and the probability counts it once.
 
         The `law` makes the fields a linear function of standard normal numbers, about their mean
         `centre`. Its `dependence` gives what each number adds to some reals of the fields, as reals
@@ -121,11 +125,12 @@ class Subtraction:
         directions, factor = _triangular(law.dependence(reals))
         pulls, fixed = np.array([law.moved(each) for each in directions]), 2 * len(empty)
         # The first `fixed` numbers are not random. They take the values that make the settled z
-        # zero.
+        # zero. There is one for each of those reals, since every z has vacuum noise of its own.
         zeroing = np.linalg.solve(factor[:fixed, :fixed], -law.centre[reals[:fixed]])
         centre = law.centre + zeroing @ pulls[:fixed] if fixed else law.centre
         # What is left of the law does not move along these directions any more, since a stretch of
-        # −1 multiplies the normal numbers' part along its direction by 0.
+        # −1 multiplies the normal numbers' part along its direction by 0. The sampler draws
+        # the rest of the fields from it, and `head_start` supplies this part.
         self.law = law._replace(
             centre=centre, directions=directions, stretches=-np.ones(len(directions))
         )
@@ -206,8 +211,8 @@ class Subtraction:
                     "the herald cannot be met to six digits in double precision: its terms cancel "
                     "too heavily, or the light is too weak"
                 )
-            # Far out, `value` is a tiny density times exp(x²/2), so its error may grow by that
-            # factor.
+            # `hermite.draw` finds F(x)·exp(−x²/2) with about the same absolute error at every x,
+            # and multiplies by exp(x²/2). The next test allows for that factor, as its `slack`.
             log_unit, expected, slack = log_unit + np.log(mean), value / mean, np.exp(x * x / 2)
             loops += x[:, None] * step.slopes
             shifts += x[:, None] * step.pull

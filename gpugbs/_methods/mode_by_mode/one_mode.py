@@ -1,7 +1,8 @@
 """Measure one mode whose state is φ(w) = p(w)·exp(b·w²/2 + g·w), for a polynomial p.
 
-A threshold detector absorbs light until its first photon, and what is left is heterodyned. So a
-click adds one vertex to later hafnians, however many photons lie behind it. See docs/methods.md.
+A threshold detector absorbs light until its first photon, and what is left is heterodyned. Only
+an absorbed photon differentiates the state and so adds a vertex to later hafnians. A click thus
+adds one, however many photons lie behind it. See docs/methods.md.
 
 φ(a†)|0⟩ is the state, b is the mode's own edge, and g its loop. `reading.py` says where they and p
 come from. `norm(z)` is |z|², and `times(z, x)` multiplies by a real number.
@@ -41,8 +42,10 @@ _NEXT_ROUND = 1 << 32
 def radius(b: complex, g: complex, degree: int) -> float:
     """Return the radius R of the circle on which p is interpolated.
 
-    It is about as far out as the Gaussian's weight lies. An error in p's last coefficient grows by
-    √degree!/R^degree, so a high degree widens the circle.
+    The interpolation errs by a share of p's largest value on the circle. A smaller circle would
+    have to be extrapolated, and a larger one would swamp the values that matter. So R is about as
+    far out as the Gaussian's weight lies. An error in the coefficient of (w/R)^degree grows by
+    √degree!/R^degree, the norm of (a†/R)^degree|0⟩, so a high degree widens the circle.
     """
     # `spread` is twice the variance of the Gaussian's Husimi function along its widest axis, plus
     # the square of its mean amplitude (g + b·conj g)/(1 − |b|²). Since √degree! is about
@@ -109,7 +112,8 @@ def expand_gaussian(
             previous, current, weight = out[n - 1], out[n], weight / _LARGE
             while norm(out[first]) + norm(out[first + 1]) < 1 / _LARGE:
                 first += 1
-        # Two terms are tested together, since every other one is 0 if g is.
+        # Two terms are tested together, since every other one is 0 if g is. By the choice of the
+        # radius, r² is about the Gaussian's mean count or more.
         last = norm(current) + norm(previous)
         if n > r * r and last < floor * weight:  # beyond the peak, the amplitudes only fall
             # Each power of a†/r multiplies the weight at n by at most (n + degree)/r². The cap
@@ -196,8 +200,8 @@ def draw_remainder(
     """Draw the z at which the light after a click is heterodyned, or return NaN on failure.
 
     If the first photon is absorbed when the share η of the light is left, the mode's state becomes
-    φ′(√η·w), where φ′ is the derivative. Heterodyning that gives z = √η·w with the density
-    |φ′(z)|²·exp(−|z|²/η).
+    φ′(√η·w), since taking a photon gives the derivative φ′, and losing no other scales w by √η.
+    Heterodyning that gives z = √η·w with the density |φ′(z)|²·exp(−|z|²/η).
 
     Averaged over the angle, this is a mixture over the count, which has been drawn already. Given
     η, which is `share`, the count − 1 photons that remain make |z|²/η a Gamma(count) number, and

@@ -3,9 +3,11 @@
 `method.py` defines group and amplifier. `_methods/sizes.py` defines work and stage, and states the
 contracts of the methods here. The factors of work and of bytes are empirical weights.
 
-In short, a *group* is a set of coupled modes, and is fed by its own *inputs*. An *amplifier* adds
-photons that need no placing, and `inner` is the state before it. `Inputs` (`inputs.py`) has the
-fixed total as `photons` and the largest allowed total as `most`, or None for either.
+In short, a *group* is a set of coupled modes, and is fed by its own *inputs*. To *place* its
+photons is to draw their modes, which takes hafnians. A lossy state equals a dimmer `inner` one
+followed by *amplifiers*. Those add photons by a classical random process, so theirs need no
+placing. `Inputs` (`inputs.py`) has the fixed total as `photons` and the largest allowed total as
+`most`, or None for either.
 
 A shot has two *halves*. The first is cheap, and draws how many photons each group gets, which is
 the group's *size*. The second places those photons, and is costly. The planner estimates a run's
@@ -51,6 +53,9 @@ class _Source:
 
         That total is `most` if it `is_fixed`, and otherwise at most `most`. The entry `beyond`
         includes all larger sizes.
+
+        The run's condition concerns all light, but is applied here to this source alone. Any other
+        light would use up some of the total, so that can only overstate the sizes.
         """
         if is_fixed and most is not None and not self.d:
             # With no amplifier, the fixed total is the source's own, so that size is certain.
@@ -68,10 +73,11 @@ class _Source:
         if is_fixed:
             logs += log_chances_of_total(self.d, self.modes, np.arange(most + 1), most)
         elif self.d:
-            # The total is at most N just if N + m trials hold n + m or more successes, each of
-            # chance 1 − d. `steps` has the chances of exactly so many, which are (N + m)/(n + m)
-            # times those of the total N. Summing them from the top gives the chances of so many or
-            # more.
+            # The amplifier adds as many photons as there are failures before the (n + m)-th
+            # success, in trials that succeed with the chance 1 − d. So the total is at most N just
+            # if N + m trials hold n + m or more successes. `steps` has the chances of exactly so
+            # many, which are (N + m)/(n + m) times those of the total N. Summing them from the top
+            # gives the chances of so many or more.
             steps = log_chances_of_total(self.d, self.modes, np.arange(most + 1), most)
             steps += np.log((most + self.modes) / (np.arange(most + 1) + self.modes))
             logs += np.logaddexp.accumulate(steps[::-1])[::-1]
@@ -160,7 +166,8 @@ class GroupSizes(Foreseeable):
         """Return the light that contains a group, and whether it contains nothing else."""
         # `untilted` has the amplifiers as the state gives them, before a tilt reweights the photons
         # to make a wanted total typical. Its `index` gives each mode's amplifier, and it has the
-        # `d` and the number of modes, `widths`, of each. One mode stands for the whole group.
+        # `d` and the number of modes, `widths`, of each. Coupled modes share their amplifier, so
+        # one mode stands for the whole group.
         inner, amplifiers, mode = self._inputs.inner, self._inputs.untilted, group.modes[0]
         # The groups of a pure state are independent. In a mixed state, the random displacement can
         # correlate several, so the source is the independent `part` that has the group's modes.
@@ -191,7 +198,8 @@ class GroupSizes(Foreseeable):
         """Return the largest cap on the total under which a group exceeds `size` only rarely.
 
         The groups' chances of that may add up to at most `chance`. Only amplifiers let the cap
-        exceed `size`, since their photons are in no group.
+        exceed `size`, since their photons are in no group. The planner suggests such a cap for a
+        run whose largest shots would cost too much.
         """
         if not any(source.d for source, _ in self._sources):
             return size

@@ -47,7 +47,10 @@ def response(readout: Readout, counts: int, readings: int) -> Array:
 
 
 def count_ends(state: State, readout: Readout, log_tail: float) -> Array:
-    """Return a count for each detector. The chance that any is reached is below exp(log_tail)."""
+    """Return for each detector the count at which a sum over its counts may be cut off.
+
+    The chance that any detector reaches its end is below exp(log_tail).
+    """
     # The chance of n ≥ end is at most ⟨max(n − (end − 1), 0)⟩. `log_excess_norms` with the power 1
     # bounds the logarithm of that mean, here as ends × detectors. It needs the two added axes for
     # the detectors and for a search of its own. Each detector gets an equal share of the tail.

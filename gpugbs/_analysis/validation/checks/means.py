@@ -34,8 +34,9 @@ def check_means(trial: Trial) -> Check:
     if trial.exact_singles is None:
         if trial.reference is None:
             return trial.left_out("means")  # a check that is marked as not made, with the reason
-        # These are equally many of the samples and of the simulated shots. The modes are scored
-        # with the two sets' pooled variance, and the totals by a permutation test.
+        # These are equally many of the samples and of the simulated shots, so that the skewness of
+        # their means cancels in the difference. The modes are scored with the two sets' pooled
+        # variance, and the totals by a permutation test.
         own, other = trial.equal_sets
         means, variances = other.means, other.squares - other.means**2
         each = statistics.two_sample_scores(own.means, own.squares, means, other.squares, len(own))
@@ -90,8 +91,9 @@ def mean_total(trial: Trial) -> tuple[float, float]:
     (means, variances), totals = trial.exact_singles, trial.totals.astype(float)
     # `trial.exact` has the mean products of the `paired` modes alone, which are the brightest ones.
     # The total's exact variance would take all pairs, so if some are missing, the samples' own
-    # serves. Its floor is the variance of independent modes, and the empty array says that there
-    # are no simulated totals. `mean_sigma` scores a mean, allowing for the skewness of the values.
+    # serves. That is too small if they have missed rare large totals, so the variance of
+    # independent modes is chosen as a floor. `mean_sigma` scores a mean, allowing for the skewness
+    # of the values, and the empty array tells it that there are no simulated totals.
     if len(trial.paired) < len(means):
         least = max(variances.sum(), _ROUNDING)
         sigma = statistics.mean_sigma(totals, totals[:0], means.sum(), least)

@@ -42,7 +42,8 @@ class Option:
     metavar: str = "N"  # the placeholder in --help, by which `_cli/arguments.py` picks a parser
     is_recorded: bool = True  # whether a run's record holds it, as it must if it affects samples
     # This is the default of a method's own parameter, such as `focus` for method="cavity". It
-    # replaces None only when the user names that method.
+    # replaces None only when the user names that method. `default` itself stays None, so that a
+    # value which was given with another method can be noticed and refused.
     implied: Any = None
     parts: Composition | None = None  # given if the value is an object
 

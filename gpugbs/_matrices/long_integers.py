@@ -43,8 +43,9 @@ def check_long_integers(
     moved = array.astype(complex)
     moved[is_long] += moves
     # The moves are a thousand times the rounding. A value that a double could hold exactly, which
-    # is one up to about 2⁵³, must not move at all. The 2 is a margin on that limit, since a complex
-    # value has two parts that may each reach it.
+    # is one up to about 2⁵³, must not move at all, since a user who gives whole numbers would take
+    # it for exact. The 2 is a margin on that limit, since a complex value has two parts that may
+    # each reach it.
     errors, sizes = np.abs(compute(moved) - values) / 1000, np.abs(values)
     if (errors > ACCURACY * sizes * (sizes > 2 * WHOLE_LIMIT)).any():
         raise CapacityError(

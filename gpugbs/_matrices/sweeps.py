@@ -1,4 +1,4 @@
-"""Compute one hafnian by the sweep of docs/sweep.md, with its equal rows counted.
+"""Compute one hafnian by the sweep of docs/sweep.md, which saves work on equal rows.
 
 This module also holds the checks of size, memory and accuracy that every sweep needs.
 
@@ -37,10 +37,13 @@ from gpugbs._matrices.repeated import Repeated
 from gpugbs._matrices.scaled import Scaled, divide_out
 from gpugbs._matrices.sizes import log_hafnian_size
 
-# This is the most rows of a connected part. More could leave the floating-point range.
+# A matrix is read as a graph, and its hafnian is the product of those of its connected parts. This
+# is the chosen limit on the rows of a part. With more, the sums could leave the floating-point
+# range.
 MAX_SIZE = 600
 # A hafnian with more rows may lose its digits to cancellation, so it gets stronger checks. `Swept`
-# may raise its precision, and `_probabilities/amplitudes.py` computes it twice.
+# may raise its precision, and `_probabilities/amplitudes.py` computes it twice. The limit is
+# chosen.
 SAFE_SIZE = 48
 
 
@@ -92,8 +95,10 @@ def check_fits(backend: Bounded, task: program.Program, what: str) -> None:
 def task_for(vertices: list[int], loops: bool) -> program.Program:
     """Return the program for the hafnian of these vertices, whose number is even.
 
-    Each vertex is given by its kind. The sweep's table leaves out the last pair, so only the other
-    vertices are sorted into classes of equal pairs, whose sizes are `counts`.
+    Each vertex is given by its kind. The hafnian is the sum of the last vertex's edges and loop,
+    each times a hafnian without that vertex, and the sweep finds those from the table of the other
+    pairs. So the table leaves out the last pair, and only the other vertices are sorted into
+    classes of equal pairs, whose sizes are `counts`.
     """
     counts = counting.counts_of(vertices[:-2])
     return program.hafnian(len(vertices) // 2, loops, len(set(vertices)), counts)
@@ -128,8 +133,8 @@ def sweep(backend: Bounded, task: program.Program, graph: Graph, batch: Batch) -
     # Giving the batch this array asks the back end to report the cofactors.
     batch.cofactors = np.zeros((len(batch), 2 * task.pairs + 1), dtype=complex)
     backend.execute(task, graph, batch)
-    # LAST_ROW_ERROR is the error's share of the terms, and ACCURACY is 10⁻⁷. The negation also
-    # catches an error that is NaN.
+    # LAST_ROW_ERROR is the error's share of the terms' Euclidean norm, and ACCURACY is 10⁻⁷. The
+    # negation also catches an error that is NaN.
     with np.errstate(all="ignore"):
         errors = LAST_ROW_ERROR * np.linalg.norm(_last_rows(graph, batch) * batch.cofactors, axis=1)
     batch.amplitudes[~(errors < ACCURACY * np.abs(batch.amplitudes))] = np.nan
@@ -165,7 +170,8 @@ class Swept(Rounded):
         super().__init__(graph)
         self._machine = machine
         self._chosen: Bounded | None = None
-        # One more kind pads an odd number. The rarest come last, since their pair is not counted.
+        # One more kind pads an odd number. The rarest come last, since the last pair is in no
+        # class, so that equal vertices would save nothing there.
         counts = np.append(graph.counts, 1) if graph.size % 2 else graph.counts
         self._kinds = (-counts).argsort(kind="stable")
         self._copies = tuple(counts[self._kinds].tolist())
@@ -173,10 +179,9 @@ class Swept(Rounded):
         self._task = _task_for_copies(
             self._copies if graph.size <= MAX_SIZE else (2,), graph.has_loops
         )
-        # A value that is checked for lost digits is computed in double precision. Single precision
-        # promises no digits, but many equal rows would leave it none at all.
-        # `typical` lists how many pairs each class of equal pairs has, and the limit of 2 is
-        # chosen.
+        # Single precision promises no digits, so its values are not checked. But a large graph with
+        # many equal rows would keep none at all, so it is raised to double precision and checked.
+        # `typical` lists how many pairs each class has, and the limit of 2 is chosen.
         is_crowded = graph.size > SAFE_SIZE and max(self._task.typical, default=0) > 2
         self._is_checked = machine.precision == "double" or is_crowded
 
@@ -219,6 +224,7 @@ class Swept(Rounded):
         edges, loops = np.ascontiguousarray(graph.edges, complex)[None], graph.loops
         if graph.size % 2:
             # The added vertex has no edges and a loop of 1, so it leaves a loop hafnian as it is.
+            # Without loops it has no partner, and the hafnian stays 0.
             edges, loops = padded(edges), np.append(loops, 1)
         vertices = self._kinds.repeat(self._copies)[None]
         # A `placed` batch has all its vertices given, so the back end draws none.
@@ -226,7 +232,8 @@ class Swept(Rounded):
 
     def has_no_matching(self) -> bool:
         """Count the terms by a sweep of zeros and ones, which needs none of `compute`'s checks."""
-        # The `pattern` is the graph with 1 in the place of every weight that is not zero.
+        # The `pattern` is the graph with 1 in the place of every weight that is not zero. Its terms
+        # cannot cancel, so a zero shows that no way of pairing the vertices exists.
         edges, batch = self._batch(self.graph.pattern())
         self._backend().execute(self._task, edges, batch)
         return bool(batch.amplitudes[0] == 0)
@@ -240,10 +247,8 @@ class Swept(Rounded):
         if not self.first.is_usable or not self._is_checked:
             return not self._is_checked
         # The error is about ROUNDING times the size of the partial sums, which `sizes.py`
-        # estimates. This is the logarithm of the largest size that keeps it within the accepted
-        # share.
-        # ROUNDING is 10⁻¹⁵, `log_size` is ln |value|, and `accuracy` is the relative error that the
-        # graph's hafnian may have. A graph `has_no_signs` if all its weights are real and not
-        # negative.
+        # estimates. `allowed` is the logarithm of the largest size that keeps the relative error
+        # within the graph's `accuracy`. ROUNDING is 10⁻¹⁵, and `log_size` is ln |value|. A graph
+        # `has_no_signs` if all its weights are real and not negative.
         allowed = self.first.log_size + math.log(self.graph.accuracy / ROUNDING)
         return log_hafnian_size(self.graph) <= allowed or self.graph.has_no_signs()

@@ -71,7 +71,7 @@ class Readout:
     def __init__(self, detector: Detector) -> None:
         self.detector, self.dark = detector, np.array(detector.dark_counts)
         limits = [each for each in (detector.pixels, detector.max_count) if each is not None]
-        self.most = min(limits, default=None)  # the largest reading
+        self.most = min(limits, default=None)
         self.pixels = 1 if self.most == 1 else detector.pixels
         self.clips = self.most != self.pixels
         self.has_dark = bool(np.count_nonzero(self.dark))

@@ -81,6 +81,7 @@ def work_by_size(sizes: Sizes, backend: Bounded, cost: Cost, room: int) -> BySiz
     work[0] = len(cost.shots) * sizes.base_work
     for stage, counts in zip(sizes.stages, expected, strict=True):
         # A size is left out if the run, with all its attempts, expects to meet it under 10⁻³ times.
+        # `counts` is for one attempt at each shot, and a shot takes 1/`acceptance` attempts.
         for size in np.flatnonzero(counts[: stage.limit + 1] > 1e-3 * sizes.acceptance).tolist():
             # The size 0 has no task. A `Program` is a task of hafnians, the one kind that can be
             # split into smaller parts to fit in memory. `backend.work` is its work with any
@@ -110,6 +111,8 @@ def for_long_run(
         # The divisor is at least 1, since a size may have no shots.
         kept += (shots.sum() - shots.cumsum()) * work / np.maximum(shots, 1)
     # A cap on the clicks acts on their total, so the shots that it leaves out are counted by that.
+    # No size exceeds the total, so under a cap of s clicks `kept[s]` still bounds the work, and one
+    # index serves for both.
     if sizes.totals is not None:
         shots = len(cost.shots) * sizes.totals[: sizes.accepted.stop]
     # For each cap, these are the share of the work that is left, and the number of shots left out.

@@ -9,11 +9,17 @@ from gpugbs._core.types import Array
 from gpugbs._measurement.detectors import Readout
 from gpugbs._states.state import State
 
-_DIMMEST = 1e-140  # the smallest amplitude whose square stays well within double precision
+# This is the least amplitude that is accepted. It is chosen so that its square, 10⁻²⁸⁰, stays well
+# above the 10⁻³⁰⁸ at which doubles begin to underflow.
+_DIMMEST = 1e-140
 
 
 def check_range(state: State, patterns: Array, readout: Readout) -> None:
-    """Refuse a reading in a detector whose light is so dim that its square would underflow.
+    """Refuse a reading in a detector so dim that the square of its amplitude could underflow.
+
+    That square is about the detector's mean number of photons, which bounds the chance of a reading
+    above 0. If it underflowed, a possible pattern could get a log probability of −∞, or one with
+    too few digits.
 
     `patterns` is shots × detectors. A detector that reads 0 in all of them needs no such square.
     """

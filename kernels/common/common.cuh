@@ -2,10 +2,10 @@
 // has no standard headers, so none is included.
 //
 // The launcher (`_backends/cuda/launcher.py`) defines REAL as double or float, by the precision of
-// the job. It may cut a grid into several launches, so every kernel's first parameter is the index
-// of the launch's first block. The launcher reads the other parameters, the structs that they name
-// and the integer constants from this text. It removes line comments first, and does not know block
-// comments.
+// the job. It may cut a grid into several launches, since a GPU that drives a display ends any that
+// runs too long. So every kernel's first parameter is the index of the launch's first block. The
+// launcher reads the other parameters, the structs that they name and the integer constants from
+// this text. It removes line comments first, and does not know block comments.
 //
 // A constant that these files do not declare, such as FINISHED or SWEEP, is the one of the same
 // name in `gpugbs/_backends/tasks/` or `gpugbs/_core/random.py`. The launcher declares it.
@@ -83,8 +83,8 @@ __device__ inline int round_up(int value, int power_of_two) {
 }
 
 // Return the sum over the warp's lanes. The order of the additions is fixed, and every lane gets
-// the same bits. In each round, a lane adds the value of the lane whose index differs from its own
-// in the bit `distance`.
+// exactly the same result. In each round, a lane adds the value of the lane whose index differs
+// from its own in the bit `distance`.
 template <class T> __device__ inline T warp_sum(T value) {
     for (int distance = WARP / 2; distance; distance /= 2)
         value += __shfl_xor_sync(ALL_LANES, value, distance);
@@ -107,10 +107,10 @@ template <class T> __device__ inline T warp_max(T value) {
 // Divide by multiplying with 2¹⁶/divisor, rounded up, since a GPU has no instruction for integer
 // division. The quotient is exact for a divisor up to 32 and a dividend below 2,048.
 //
-// Adding 0.99 rounds the inverse up, and leaves a whole one as it is. It is then less than 1 too
-// large, which adds less than 2,048/2¹⁶ = 1/32 to the quotient, too little to reach the next whole
-// number. `__fdividef` is CUDA's fast division of floats. An inverse that is not whole has a
-// fraction of at least 1/32, so 0.99 is enough to round it up.
+// `__fdividef` is CUDA's fast division of floats. An inverse that is not whole has a fraction of at
+// least 1/32. So adding 0.99 and truncating rounds it up, and leaves a whole one as it is. It is
+// then less than 1 too large, which adds less than 2,048/2¹⁶ = 1/32 to the quotient. The true
+// quotient is at least 1/divisor below the next whole number, so that is too little to reach it.
 struct Divisor {
     unsigned inverse;
     __device__ explicit Divisor(int divisor) : inverse(__fdividef(1 << 16, divisor) + 0.99f) {}

@@ -4,8 +4,9 @@
 // A sweep finds the cofactors of a hafnian for every subset of some pairs of vertices, from a table
 // of those subsets' hafnians. tile.cuh states its recurrence, and docs/sweep.md derives it.
 //
-// These sweeps are too small to gain from counting equal pairs. So each pair is a "class" of its
-// own, and a subset is a bit mask. A "layer" is all subsets that hold equally many pairs.
+// Large sweeps merge equal pairs into a "class", and note only how many of them a subset holds.
+// These sweeps are too small to gain from that. So each pair is a class of its own, and a subset is
+// a bit mask. A "layer" is all subsets that hold equally many pairs.
 //
 // The classes fall into three levels, by the memory that holds their cofactors:
 //   inner   Two pairs, whose four subsets a thread keeps in registers.
@@ -15,17 +16,23 @@
 // classes, combined with every subset of the others. A "cell" holds the cofactors of one class's
 // two vertices, for one outer subset and all four inner ones (cells.cuh).
 //
-// A block runs a "program", a list of steps (steps.cuh), each for a vertex u. A cofactor is a
-// hafnian with one vertex left out. A sweep starts from a "source" vertex, whose cofactors are in
-// the table. To "close" it with a vertex, the "closer", is to sum that vertex's edges times the
-// cofactors, which gives new entries of the table. With lHaf for the loop hafnian, these steps
-// sweep:
-//   LOOP      Tabulate lHaf(S + u) for each subset S, which later sweeps read as a second source.
+// A block runs a "program", a list of steps (steps.cuh), each for a vertex u. A sweep adds a
+// "source" vertex, usually u, to every subset S. A cofactor is the hafnian of that set with one
+// vertex left out. Leaving out the source gives the table's entry for S, and the recurrence finds
+// all other cofactors from those entries. To "close" the sweep with a vertex, the "closer", is to
+// sum that vertex's edges times the cofactors. That gives the hafnian of S with both the source and
+// the closer, which is a new entry of the table.
+//
+// In a loop hafnian, lHaf, a vertex may also stay unpaired. Its loop then multiplies lHaf(S + u),
+// where S is the other pairs. This term is treated as an edge to an added vertex ⋆, a second source
+// whose cofactors are the lHaf(S + u). These steps sweep:
+//   LOOP      Tabulate lHaf(S + u) for each subset S, which later sweeps read as ⋆'s cofactors.
 //   SWEEP     Find the cofactors of all pairs together with u.
 //   CLOSE     Tabulate lHaf(S + u + u's partner).
 //   TABULATE  Make the table of lHaf(S) from nothing, by many sweeps.
-// A sweep's `storage` is KEEP if its cells are stored for a later step, REUSE if it reads those,
-// and otherwise FRESH. A shot's "arena" is its global memory, with its table and then its cells.
+// The cofactors do not depend on the closer, so two steps with the same source can share them. A
+// sweep's `storage` is KEEP if its cells are stored for a later step, REUSE if it reads those, and
+// otherwise FRESH. A shot's "arena" is its global memory, with its table and then its cells.
 //
 // A tile's "weights" are the edges that it needs, copied to shared memory, with a column for each
 // vertex. A `Step` has its operation `op`, the position `u` of its vertex in the shot, and its
@@ -37,7 +44,7 @@
 //   NO_SWEEP  The step at hand needs no further sweep.
 constexpr int DONE = 0, SWEEPS = 1, NO_SWEEP = 2;
 
-constexpr int MOST_PAIRS = 14;  // in a sweep, without u's own
+constexpr int MOST_PAIRS = 14;  // in a sweep, without u's own; larger ones use the whole GPU
 constexpr int MOST_COLUMNS = 30;  // two sources, and two vertices for each pair
 constexpr int MOST_MIDDLE = 64;  // middle subsets in a tile
 constexpr int MOST_MIDDLE_LAYERS = 7;  // a subset holds from none to six middle classes
@@ -137,7 +144,8 @@ __device__ inline int table_slot(int own_bit, int subset) {
 
 // Plan the next sweep of a TABULATE step. The table grows by one pair at a time. Each pair takes a
 // CLOSE, and with loops a LOOP before that. `star` is the position of the vertex ⋆, whose edges are
-// the loops.
+// the loops. With ⋆ as the only source, closing with a vertex c gives lHaf(S + c), since c's edge
+// to ⋆ is its loop.
 //
 // `has_loops` is 0 or 1, so the shift halves the number of sweeps so far if each pair takes two.
 // `growing` is the class to be added, and the sweep covers the classes before it. The LOOP has the

@@ -2,6 +2,8 @@
 
 ΔH is the mean over the shots of ln P(s | C) − ln P_rival(s | C), where s is a pattern and C its
 total. `compare.py` computes it, for each of some subsets of the modes or for each of some totals.
+Since both probabilities are conditional on C, it judges how the light is spread over the modes, and
+not how often each total occurs.
 
 A pattern is the list of one shot's readings, and its total is their sum. P is the probability under
 the state, and P_rival under another hypothesis, such as thermal sources in the same device. Each
@@ -65,7 +67,9 @@ class Comparison:
     totals: list[int] | None
     cross_entropy: tuple[Array, Array] | None
     _left_out: dict[str, str] = field(repr=False)  # why a rival was not judged at some totals
-    _is_biased: bool = field(repr=False)  # the shots seem to be selected by their whole total
+    # This says that the shots seem to be selected by their whole total. The modes of a subsystem
+    # are correlated with the rest, so that changes their distribution, even at a given C.
+    _is_biased: bool = field(repr=False)
     _histogram: Array = field(repr=False)  # of the shots' totals
     # These two compute the total's probabilities under the state and the rivals, when first needed.
     _state_law: Callable[[], Law | None] = field(repr=False)  # it gives None if there is no law

@@ -79,14 +79,16 @@ class Reading(NamedTuple):
             # root below is the standard error of a Poissonian mean, with one event added.
             change = readout.most * clipping_bound(state, readout, np.arange(detectors)[:, None])
             if (change > _NEGLIGIBLE * np.sqrt((means + 1 / shots) / shots)).any():
-                # The circle must resolve the counts at every detector, dark counts included. Giving
-                # all detectors the largest dark count ensures that. It also gives all of them the
-                # same weights, so that row 0 stands for all.
+                # A circle of p points confuses the counts n and n + p, so it must be chosen for the
+                # counts at every detector, dark counts included. Giving all detectors the largest
+                # dark count ensures that. It also gives all of them the same weights, so that row 0
+                # stands for all.
                 plain = Readout(replace(readout.detector, dark_counts=dark.max()))
                 # For the reading r, `first` gives the mean of r − offset as Σ w·F, and `second`
                 # that of (r − offset)². The offset is 0, or else `most`, which makes both functions
-                # vanish at large counts. Sums of w·(F − 1) ignore a constant term, so `first`
-                # serves for r as it is.
+                # vanish at large counts, so that a circle of few points serves. If Σ w·F is the
+                # mean of g(n), then Σ w·(F − 1) is that of g(n) − g(0). The offset thus drops out,
+                # and `first` serves for r as it is.
                 offset, first, second = ReadingMoments(state, plain).functions
                 # `ReadingMoments` has put the dark counts' factor exp(−d·u) into the weights. It is
                 # taken out again, since `Model` puts each detector's own factor into F.

@@ -3,11 +3,12 @@
 Samples of the state give the slope 1. One slope over all pairs or triples reveals errors that are
 too small to see in any single cumulant.
 
-A shot's *influence* is what it adds to the slope, which is their mean (`influence.py`).
-
 For the state's cumulants c and the measured ones ĉ, least squares give the slope Σ w·ĉ with the
 *weights* w = c/‖c‖². The *order* is 2 for the covariances of all pairs of distinct modes, and 3 for
 the third cumulants of all triples. They are flat lists, arranged as in `power_sums.py`.
+
+To first order, the slope is the mean of one number for each shot, which is called that shot's
+*influence* (`influence.py`). So the scatter of the influences gives the slope's error.
 
 A `Trial` holds the samples and what the state predicts (`trial.py`). Its *reference* is a set of
 simulated shots of the state, or None if none can be drawn.
@@ -47,9 +48,11 @@ _ROUNDING = 1e-13  # a cumulant or a slope below this may be rounding noise
 _SPARE_PRODUCTS = 2e10  # multiplications, for simulated shots that only show the scatter
 # For each order, this is shots × the slope's variance for one bright squeezer. All of its counts
 # are then proportional to one χ² variable of one degree of freedom. Less its mean, that is a d with
-# ⟨d²⟩ = 2, ⟨d³⟩ = 8, ⟨d⁴⟩ = 60 and ⟨d⁶⟩ = 6040. The influences are d²/2 and (d³ − 6·d)/8, whose
-# variances are 14 and 83.25. Few shots tend to understate the variance, so this serves as a floor.
-# The floor is lowered where the total fluctuates less, and as 1/shots beyond the chosen _FEW_SHOTS.
+# ⟨d²⟩ = 2, ⟨d³⟩ = 8, ⟨d⁴⟩ = 60 and ⟨d⁶⟩ = 6040. The influences are d²/⟨d²⟩ and
+# (d³ − 3·⟨d²⟩·d)/⟨d³⟩, where the term in d arises because the mean is estimated from the same
+# shots. Their variances are 14 and 83.25. Rare bright shots make most of that, and a small sample
+# tends to miss them, so this serves as a floor for the variance. By a chosen rule, the floor is
+# lowered where the total fluctuates less, and as 1/shots beyond _FEW_SHOTS.
 _SKEWED_VARIANCE, _FEW_SHOTS = {2: 14, 3: 83}, 1000
 
 
@@ -124,7 +127,8 @@ class Line:
         spare = self.simulated[: max(2 * shots, int(_SPARE_PRODUCTS / len(self.weights)))]
         values = influence.of(chunks(_ROWS_AT_ONCE))
         least = least_variance(self.order, self.expected, variances)
-        # The first factor is the total's variance over its squared mean. See `_SKEWED_VARIANCE`.
+        # The first factor is the total's variance over its squared mean, up to 1. That ratio is 2
+        # for the bright squeezer of `_SKEWED_VARIANCE`, and small for many independent sources.
         caution = min(1, covariance.sum() / means.sum() ** 2) * min(1, _FEW_SHOTS / shots)
         cautious = max(least, caution * _SKEWED_VARIANCE[self.order])
         # `mean_sigma` tests whether the values have the mean 1, and allows for their skew. It
@@ -137,8 +141,10 @@ class Line:
     def against_reference(self) -> Fit:
         """Return the samples' slope divided by that of the simulated shots.
 
-        This serves under a condition with no closed form. Both slopes are then taken against the
-        cumulants of the state without the condition.
+        This serves if the shots were selected by a condition, such as a fixed total, under which
+        the cumulants have no closed form. Both slopes are then taken against the cumulants of the
+        state without the condition, so neither need be 1. But the simulated shots meet the same
+        condition, so the ratio should be 1.
         """
         # `shots.order` is a random order of the rows, so its first `most` are a fair sample.
         # MOST_SHOTS is the most shots that a reference has.

@@ -7,12 +7,16 @@ and docs/cavity.md derives the formulas.
 
 The entries of the state's pairing matrix B are called *edges*, and a mode's linear coefficient g is
 its *loop*. The amplitude of a mode with s photons is a Hermite polynomial H_s of its *field* G and
-its *self-edge* Λ. The first two derivatives of ln H_s by G are its *response* (μ, χ). The other
-modes are told a capped copy of that, its *message* (y, x). With sums over those others,
+its *self-edge* Λ, with H₀ = 1 and H_s = G·H_{s−1} + (s − 1)·Λ·H_{s−2}. The first two
+derivatives of ln H_s by G are its *response* (μ, χ). So if the others add δ to its field, it gives
+a factor of about exp(μ·δ + χ·δ²/2). That adds B·μ to a neighbour's field, and B²·χ to its
+self-edge, where B is their edge. The other modes are told a capped copy of the response, the mode's
+*message* (y, x). With sums over those others,
 
     Λᵢ = Bᵢᵢ + Σⱼ Bᵢⱼ²·xⱼ        Gᵢ = gᵢ + Σⱼ Bᵢⱼ·yⱼ − (Λᵢ − Bᵢᵢ)·yᵢ
 
-The last term takes out the *echo* of the mode's own message.
+The last term takes out the *echo* of the mode's own message, which is the part of the others' y
+that only answers yᵢ. Gᵢ is thus the field that they would make without mode i.
 
 A *bundle* holds one complex number for each lane, as a pair of vectors with the real and the
 imaginary parts (`_core/compiled/lanes.py`). A *group* is the modes that share a bundle, and a
@@ -184,26 +188,32 @@ def row_of(fields: Fields, index: int, occupied: int, spare: int) -> int:
 def respond(fields: Fields, first: int, occupied: int, row: int, threshold: float) -> None:
     """Find each mode's response (μ, χ), its claim to the focus, and its new message.
 
-    It begins at the group of the mode `first`. `row` is that of the mode at hand. The response of a
-    mode with s photons follows from μ₀ = 0 by
+    It begins at the group of the mode `first`. `row` is that of the mode at hand. The derivative of
+    H_j by G is j·H_{j−1}, so μ_j = j·H_{j−1}/H_j. The recurrence of H thus gives the response of a
+    mode with s photons, from μ₀ = 0, by
 
         μ_j = j/(G + Λ·μ_{j−1})    χ = μ_s·(μ_{s−1} − μ_s)
 
-    It diverges near a zero of the mode's Hermite polynomial. So it is capped there, and its message
-    more strongly still:
+    It diverges near a zero of the mode's Hermite polynomial, where the expansion in δ fails. So it
+    is capped there. The capped response serves this step's sums (`weigh`). The message, which feeds
+    back into the other modes' fields, is capped more strongly still:
 
         y = √f·μ    x = f·χ    f = 1/max(1, 4κ·min(|χ|, 4|μ_s − μ_{s−1}|²))
 
     The response's cap is the same with κ for 4κ. The two fours are the empirical MESSAGE_CAP and
-    FEW_PHOTONS. The minimum keeps a bright mode from being capped when its χ is large merely
-    because it has many photons.
+    FEW_PHOTONS. μ takes only the root of f, since χ diverges as μ² does. The *stiffness* κ is the
+    mode's strength ν, lowered if it has many neighbours, so κ·|χ| measures what the mode adds to
+    their self-edges. Far from any zero, |χ| is about s·|μ_s − μ_{s−1}|². The minimum thus keeps a
+    bright mode from being capped when its χ is large merely because it has many photons.
 
     Mode i's *claim* says how badly mean fields would serve it. At the mode k, among m modes, it is
     |χᵢ|²·(|Bᵢₖ|² + νᵢ/4m), with χ before its cap. νᵢ/m is the mode's mean squared edge, so a large
     χ counts even if the edge to k happens to be small. The weight of a quarter is a choice.
 
     The new message is only stored as a change, for `send`. The old one counts as out of date if
-    ν·|Δy|² > threshold·|x|.
+    ν·|Δy|² > threshold·|x|, with the new x. The left side is the sum of the squared changes that
+    sending it would make in the others' fields, and the comparison with |x| is empirical. Sending
+    takes a pass over all occupied modes, so smaller changes are left to accumulate.
     """
     bundles, like = fields.bundles, load(fields.bundles, 0)[0]
     zero, one, tiny = filled(like, 0.0), filled(like, 1.0), filled(like, LEAST_DENOMINATOR)
@@ -302,8 +312,8 @@ def take_hardest(fields: Fields, occupied: int, room: int) -> int:
     if top == 0:
         return -1
     # Of the lanes that hold the best claim, take the first of those with the latest group. The
-    # other lanes get the group −1. The groups are whole numbers, so "> latest − 0.5" means "=
-    # latest".
+    # other lanes get the group −1. The groups are whole numbers, so only `latest` itself exceeds
+    # latest − 0.5.
     groups = where_above(filled(like, top), best, filled(like, -1.0), groups)
     latest = lane_max(groups)
     lane = lowest(lanes_above(groups, filled(like, latest - 0.5)))
@@ -340,7 +350,11 @@ def weighted_sum(fields: Fields, occupied: int, row: int) -> complex:
 
 @helper
 def add_second_order(fields: Fields, occupied: int) -> None:
-    """Add χ·(B·weighted) to `weighted`. That is the modes' response to each other's response."""
+    """Add χ·(B·weighted) to `weighted`. That is the modes' response to each other's response.
+
+    The edge that `weighted_sum` gives then also has the paths through two modes outside the focus,
+    Σⱼₗ B_aj·χⱼ·Bⱼₗ·χₗ·B_lb.
+    """
     # B·weighted is first collected in the second half of `weighted`, from the bundle `sums` on.
     lanes, groups, sums = lanes_of(fields.bundles), _groups(fields, occupied), fields.pitch
     reals = fields.weighted.view(fields.reals.dtype)
@@ -361,7 +375,8 @@ def withdraw(fields: Fields, occupied: int, row: int, z: complex) -> None:
     """Take the heterodyne outcome z of the mode k with this row out of every loop.
 
     A shot starts with a heterodyne outcome for every mode, and replaces those by counts in turn.
-    Until mode k is counted, the loop of each occupied mode i includes Bᵢₖ·z.
+    An outcome puts the number z in the place of the mode's a† in the state's exponent. So until
+    mode k is counted, the loop of each occupied mode i includes Bᵢₖ·z.
     """
     change = _spread(fields, -z)
     for group in range(_groups(fields, occupied)):

@@ -7,9 +7,10 @@ all programs, and then waits once for the results.
 
 A *sweep* is the step that visits all subsets of a shot's pairs of vertices. Its memory is the
 shot's *workspace*, as opposed to the shot's own small arrays. If a program `counts_pairs`, equal
-pairs are merged, and the workspace depends on where the photons land, unless the program
-`is_known`. Such a shot first gets a likely amount, and is run again with more if it ends as
-TOO_LARGE.
+pairs are merged. Pairs are equal where photons *collide* in the same modes, so the workspace then
+depends on where they land. Such a shot first gets a likely amount, and is run again with more if it
+ends as TOO_LARGE. That is not needed if the program `is_known`, which means that its numbers of
+equal pairs are given beforehand, as for the hafnian of a given matrix.
 
 `flies` tells whether a program is a large one, or one that merges equal pairs. A program's
 `precision` is the one that was asked for, or double if its photons are too crowded for single. A
@@ -56,7 +57,8 @@ class _Piece(NamedTuple):
 def footprint(cuda: CudaBackend, program: Program) -> int:
     """Return the bytes of workspace that the worst shot of this program needs.
 
-    For a large shot that is the least with which it can be done, by taking several passes.
+    For a large shot that is the least with which it can be done, by taking several passes. Each
+    of those does only some of the subsets, so that fewer partial results are held at once.
     """
     precision = program.precision(cuda.precision)
     if flies(program, precision, cuda.sizing):
@@ -130,7 +132,7 @@ def _run(
     """
     # The results overwrite these arrays, and a shot that is tried again needs them as they were. A
     # shot has a vertex for each photon, and a vertex's scale is a factor on its entries that keeps
-    # the sums in range.
+    # the sums in range. Only programs that merge equal pairs are ever tried again.
     given = {
         index: (piece.batch.vertices.copy(), piece.batch.scales.copy())
         for index, piece in enumerate(load)

@@ -26,7 +26,11 @@ PRIME_BITS = 44
 
 @dataclass(frozen=True, eq=False)
 class Moduli(Shared):
-    """The primes p. Beside each is the root of −1 modulo p that takes the place of i."""
+    """The primes p. Beside each is the root s of −1 modulo p that takes the place of i.
+
+    A *modulus* is one such pair. For complex entries each prime is listed twice, with s and −s. A
+    value x + i·y then gives the two residues x ± s·y, which fix both x and y modulo p.
+    """
 
     primes: Array
     roots: Array
@@ -135,7 +139,10 @@ class SweepResidues(ResidueTask):
 class FrontierResidues(ResidueTask):
     """The frontier of docs/structure.md, which takes a sparse graph one vertex at a time.
 
-    Its table has an entry for every choice of copies of the vertices that still await a neighbour.
+    A vertex that has been taken is *open* until all its neighbours have come, and is then *closed*.
+    The table holds the hafnian of all closed vertices together with some copies of the open ones,
+    for every choice of those copies. Once all are closed, its one entry is the result.
+
     The neighbours of vertex v are listed[starts[v] : starts[v + 1]]. The task's entries are the
     edges in that order, then each vertex's edge to its own copies, and then each vertex's loop.
     """

@@ -75,8 +75,9 @@ def _prepare(content: str, request: Request) -> Text:
     lines, comments = split_lines(content)
     if request.expected.kind == "samples":
         # Python prints shots as (0, 1, 1) or [(0, 1), (1, 0)], so the last line ends in a round
-        # bracket. So does numpy's array([[0, 1]]), but its brackets are a call's, and must stay.
-        # The call opens the data, so only a chosen 999 characters are searched for it.
+        # bracket. So does numpy's array([[0, 1]]), but its round brackets are a call's. They must
+        # stay, since `nested` knows the call by them. The call opens the data, so only a chosen 999
+        # characters are searched for it.
         if lines and re.search(r"\)[\s\],]*$", lines[-1][1]) and "array(" not in content[:999]:
             brackets = str.maketrans("()", "[]")  # tuples
             lines = [(number, line.translate(brackets)) for number, line in lines]

@@ -22,8 +22,9 @@ from gpugbs._methods.sizes import Memory, Sizes
 
 _BLOCKS_BATCH_BYTES = 1 << 30  # for the counts of a batch, unless one panel of a GPU needs more
 _MOST_PANELS = 8  # of a GPU, in one batch
-# The last shots of a batch to meet a condition leave a few panels nearly empty. So under a
-# condition the batches are so many times as large.
+# The last shots of a batch to meet a condition leave a few panels nearly empty, and those take as
+# long as full ones. Each batch has that waste once, so under a condition the batches are so many
+# times as large.
 _CONDITIONED_GROWTH = 4
 
 
@@ -94,6 +95,6 @@ class BlockSizes(CavitySizes):
         """A run needs one panel's memory. On the CPU it wants that for each thread, if it fits."""
         least = backend.footprint(self._task)
         wanted = least * (self._threads if backend.name == "cpu" else 1)
-        # The fields are `wanted` and `least`. `room_for` gives the bytes that may be used, which
-        # can be more or fewer than its argument.
+        # The fields are `wanted` and `least`. `room_for` gives the bytes that may be used. Its
+        # argument only tells it whether enough is wanted to be worth asking the system.
         return Memory(max(least, min(wanted, backend.room_for(wanted))), least)

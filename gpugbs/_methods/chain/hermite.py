@@ -1,8 +1,9 @@
 """Draw a number x whose density is F(x)·exp(−x²/2), for a polynomial F that is nowhere negative.
 
 The density is a finite sum of the Hermite functions ψₙ(x) = hₙ(x)·exp(−x²/2), which are
-orthonormal. Its coefficients therefore follow from F's values with no loss of digits, and its
-integral has a closed form, which is inverted by Newton's method.
+orthonormal. Its coefficients therefore follow from F's values by a quadrature, with no
+ill-conditioned system to solve as for powers of x. Its integral has a closed form, which is
+inverted by Newton's method.
 
 Here hₙ is the Hermite polynomial of degree n, scaled so that ∫hₙ²·exp(−x²) = 1. F need not be
 normalised. `subtraction.py` draws its numbers so.
@@ -49,7 +50,9 @@ def nodes(degree: int) -> Array:
 def draw(values: Array, uniforms: Array) -> Array:
     """Draw one x for each row of F's values at the nodes.
 
-    The result has three rows: x, F(x), and the mean of F for a standard normal argument.
+    The result has three rows: x, F(x), and the mean of F for a standard normal argument. The last
+    two let the caller check its digits. It draws several numbers in turn, and each F is a mean over
+    the later ones, so one draw's F(x) must reappear as the next draw's mean.
 
     `values` is draws × (degree + 1), and `uniforms` has a uniform number for each draw. The result
     has a column for each.

@@ -5,8 +5,9 @@ normally distributed *loops* γ. With B = U·diag(λ)·Uᵀ, each of those is a 
 *input* modes, the columns of U. Since U conserves the number of photons, a shot has two halves:
 
 1. Draw γ, each input's count, and the number of photons that amplifiers add (`inputs.py` and
-   `counts.py`). An amplifier is the part of a mixed state's light that needs no hafnian. This half
-   takes polynomial time.
+   `counts.py`). This half takes polynomial time. A mixed state can often be written as a dimmer
+   state followed by an *amplifier* in each mode. That adds photons by a classical process, so
+   only the dimmer state is taken as a mixture, and only its photons need hafnians.
 2. Place the photons of each *group* of coupled modes in its outputs (`group.py`), and then the
    amplifiers' photons (`urn.py`). This half can take time exponential in the shot's *size*, which
    is its number of photons in the group.
@@ -15,16 +16,18 @@ normally distributed *loops* γ. With B = U·diag(λ)·Uᵀ, each of those is a 
 shot's size before the long work. See docs/methods.md for the proofs.
 
 The option `photons` fixes the total. The state is then first *tilted*, which weighs n photons by tⁿ
-so that this total becomes typical (`inputs.py`). No tilt makes odd totals typical of a state that
-holds mostly pairs. There one input is made to hold an odd count, and a shot with k odd inputs is
-kept with the chance 1/k, since any of the k could have been that one. If `max_photons=N` is below
-the mean, the state is tilted toward N. A total n is then kept with the chance t^(N−n), which undoes
-the tilt t.
+so that this total becomes typical (`inputs.py`). That leaves the distribution at a fixed total as
+it is. No tilt makes odd totals typical of a state that holds mostly pairs. There one input is made
+to hold an odd count, and a shot with k odd inputs is kept with the chance 1/k, since any of the k
+could have been that one. If `max_photons=N` is below the mean, most totals would be rejected, so
+the state is tilted toward N with some t < 1. A total n ≤ N is then kept with the chance t^(N−n),
+which undoes the tilt.
 
-A hafnian with loops can cancel by up to a digit for every ten photons that share modes. So from 26
+A hafnian with loops can cancel by up to a digit for every ten photons that share modes. So from 27
 photons on, the step that places a photon also computes the amplitude that the last such step left,
-in a second way, and stops the run if the two differ (`_backends/tasks/program.py`). The 26 is the
-first number of whole pairs beyond the 12 that are trusted without a check.
+in a second way, and stops the run if the two differ. The step sums over the subsets of all pairs of
+photons but its own. A sum over up to 12 pairs is trusted without a check, which covers 26 photons
+(SAFE_PAIRS in `_backends/tasks/program.py`).
 
 A *shot* is one sample, and is the first of its numbered *attempts* that is valid and meets the
 run's conditions. The *planner* chooses a method by its estimates of work and memory. A `Bounded`

@@ -1,5 +1,8 @@
 """Fit the slope of the fourth cumulants. It is reported, and takes no part in the verdict.
 
+That is because its standard error comes from the samples' own scatter, and is too small if they
+happen to lack the rare bright shots.
+
 The checks end at this order, because the noise of the shots swamps higher cumulants.
 
 The slope is that of a line through the origin, fitted to the samples' cumulants against the
@@ -59,8 +62,10 @@ def _affordable_cumulants(moments: ReadingMoments) -> tuple[Array, Array] | None
     one is affordable.
 
     Only the largest cumulants enter the slope, so double precision serves unless its rounding shows
-    even in those, as it does with many pixels. `exact_cumulants` then computes an evenly thinned
-    list more accurately, at the far higher cost that `LongCumulants` estimates.
+    even in those. It does with many pixels, where the moments are those of the nearly constant
+    shares of unlit pixels, and the cumulant is a tiny difference of them. `exact_cumulants` then
+    computes an evenly thinned list more accurately, at the far higher cost that `LongCumulants`
+    estimates.
     """
     state, readout = moments.state, moments.readout
     # `quick_work` estimates the work for one tuple of `quick_cumulants`, which gives the cumulants

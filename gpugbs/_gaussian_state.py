@@ -57,15 +57,16 @@ class GaussianState:
 
     Equal squeezers with `squeezing=None`, and a lossless graph with no mean or scale, leave the
     state's strength unstated. That is enough for `sample` with `photons=` and for `probability`
-    with `given_total=True`. Both fix the total number of photons, so the strength drops out.
-    Whatever depends on the strength raises a `ValueError`.
+    with `given_total=True`. Both fix the total number of photons. The strength scales all patterns
+    of one total alike, so it drops out. Whatever depends on the strength raises a `ValueError`.
 
     Imperfect sources, made with `light`, `thermalisation`, `indistinguishability` or `combined`,
     work under every condition on the shots, such as `photons=`, and in `probability` and in
     `validate`. The exact methods stay exact with them.
 
-    Light from k inputs in many more modes is treated in k dimensions, however the state was given.
-    No function then takes time that is cubic in the modes.
+    Light from k inputs in many more modes fills only k superpositions of them. It is treated in
+    those k dimensions, however the state was given. No function then takes time that is cubic in
+    the modes.
 
     Examples:
         >>> gpugbs.GaussianState.from_interferometer(gpugbs.haar_unitary(4, seed=1), 0.5)
@@ -103,13 +104,15 @@ class GaussianState:
         """Make the state of squeezed vacua that are sent through an interferometer.
 
         A matrix counts as lossless if it is unitary up to 10⁻¹⁴, or up to errors of both signs
-        below 10⁻¹¹. A coupling below 10⁻¹⁴ of the light in both of its modes counts as none. A loss
-        of ε inside the matrix is known only to 10⁻¹⁶/ε of itself, whereas `transmission` keeps all
-        its digits.
+        below 10⁻¹¹. Those must be rounding, since a loss only lowers the singular values. A
+        correlation between two modes counts as none if it is below 10⁻¹⁴ of the light in both of
+        them. A loss of ε inside the matrix is known only to 10⁻¹⁶/ε of itself, whereas
+        `transmission` keeps all its digits.
 
-        A two-mode source is the squeezers −r and r behind a balanced beam splitter, and `light`
-        replaces those too. With partly distinguishable sources, a displacement is in the mode that
-        they have in common.
+        A two-mode source is the squeezers −r and r behind a balanced beam splitter, and another
+        kind of `light` takes the place of both. Partly distinguishable sources put a share of their
+        light into a common internal mode, such as one colour, and the rest into a mode of their
+        own. A displacement is in the common mode.
 
         Args:
             matrix: The transfer matrix, outputs × inputs, with a_out = matrix·a_in. It may be
@@ -166,7 +169,8 @@ class GaussianState:
         setup = Setup(sources, rounding.passive(transfer), eta, amplitude)
         # `optics` holds the squeezers and their columns. `routing` is None unless the sources are
         # partly distinguishable, when it takes their further modes to the detectors.
-        # `Interferometer` keeps the losses apart, so that probabilities keep their digits.
+        # `Interferometer` records the lost light apart from the rest. A small loss is then not the
+        # difference of large moments, so probabilities that rest on it keep their digits.
         optics, routing = sources.behind(setup.transfer, amplitude)
         if squeezing is not None:
             state = State(optics, routing=routing, made_from=Interferometer(setup))
@@ -202,7 +206,7 @@ class GaussianState:
             mean: The 2m means. None means no displacement.
             hbar: The vacuum's covariance is hbar/2·I. Piquasso's is hbar·I, so halve its matrix.
                 For an hbar outside 0.1 to 10, the four decimals to which `cov` may be rounded count
-                from hbar's own power of ten.
+                from hbar's own power of ten, so they mean a step of 10⁻³⁸ for an hbar near 10⁻³⁴.
             order: "xxpp" for x₁ … x_m, p₁ … p_m, or "xpxp" for x₁, p₁, x₂, p₂ …
 
         Returns:
@@ -462,8 +466,9 @@ class GaussianState:
         Order 1 is the mean, and order 2 the covariance. A cumulant that is zero by interference
         comes out as rounding noise.
 
-        One cumulant may take 20 s on a typical core, and all of them an hour. For the order 5, that
-        allows a `Detector` with a `max_count` of up to 7, if the light reaches that count.
+        The call is refused if one cumulant would take over 20 s on a typical core, or all of them
+        over an hour. For the order 5, that allows a `Detector` with a `max_count` of up to 7, if
+        the light reaches that count.
 
         Args:
             modes: An array of tuples × order, with 1 to 5 modes in each row, which may repeat.
@@ -564,7 +569,7 @@ def save_with_detector(
     state: GaussianState, path: str | os.PathLike[str], detector: Detector
 ) -> None:
     """Save a state with the detector that the command line is to use for it by default."""
-    Readout(detector).dark_counts(state.modes)  # refuses a list of the wrong length
+    Readout(detector).dark_counts(state.modes)  # refuses a wrong number of dark counts
     saved_state.write(path, state._recipe, vars(detector))
 
 
@@ -573,7 +578,7 @@ def load_with_detector(path: str | os.PathLike[str]) -> tuple[GaussianState, Det
     recipe, fields = saved_state.read(name := os.fspath(path))
     try:
         state, detector = _made(recipe), Detector(**fields)
-        Readout(detector).dark_counts(state.modes)  # refuses a list of the wrong length
+        Readout(detector).dark_counts(state.modes)  # refuses a wrong number of dark counts
     except ValueError as error:
         raise ValueError(f"{name} holds no valid state: {error}") from None
     return state, detector

@@ -60,7 +60,7 @@ def memory(name: str, value: Any) -> int | None:
     if value is None:
         return None
     # A float is cut to a whole number. The upper bound is arbitrary, and keeps infinity away from
-    # `int`. Any other float stays one, and is therefore refused in the next line.
+    # `int`. A float outside the bounds is not converted, so `optional_positive` refuses it.
     is_large_float = isinstance(value, float) and 1 <= value < 1e30
     return optional_positive(name, int(value) if is_large_float else value)
 

@@ -10,11 +10,14 @@ over the vertices that still await a neighbour. *Work* is time in complex multip
 A *task* names one of those algorithms together with the shape of its input, and `Weights` holds the
 entries in the order in which that task reads them. A graph is a `Repeated` (`repeated.py`), whose
 vertex i comes in counts[i] equal copies. A *kind* is such a distinct vertex. A matrix may be
-symmetric only to rounding, so its hafnian is taken from the lower triangle.
+symmetric only to rounding, so the sweep and the frontier take its lower triangle. Glynn's formula
+takes the block between the two sides of a bipartite graph as it stands.
 
 The fields of `Weights` are the entries as graphs × entries, the two vertices at the `ends` of each
-entry, and each vertex's number of copies. `Modular` scales the entries to whole numbers, runs the
-task for enough primes, and rebuilds the `values` as mantissas and powers of two.
+entry, and each vertex's number of copies. Every double is a whole number times a power of two. So
+`Modular` can make all entries whole by scaling each vertex with a power of two, for which it needs
+the `ends` and the copies. It then runs the task for enough primes to fix the whole result, and
+rebuilds the `values` as mantissas and powers of two.
 """
 
 import math
@@ -105,6 +108,7 @@ class Exact:
         sides = graph.sides or ()
         if sides and len(sides[0]) == len(sides[1]) <= MAX_PERMANENT:
             # A bipartite graph's hafnian is a permanent, and either side may serve as its rows.
+            # Both are tried, since only equal rows save work, and equal columns do not.
             for rows, columns in (sides, sides[::-1]):
                 kinds, copies = np.unique(rows, return_counts=True)
                 weights = partial(_glynn_weights, graph.edges[np.ix_(kinds, columns)][None], copies)
@@ -172,6 +176,7 @@ def _sweep_task(counts: Array, has_loops: bool) -> SweepResidues:
     # The kinds are numbered from 0, and ⋆ adds one more.
     kinds = int(vertices[-1]) + 2
     # `pair_up` makes many pairs equal, and gives each set of equal ones as (kind, kind, count).
+    # That shortens the sweep, whose subsets only count how many pairs of each set they hold.
     return SweepResidues(tuple(counting.pair_up(vertices.tolist())), kinds, has_loops)
 
 
@@ -181,7 +186,8 @@ def _sweep_weights(edges: Array, loops: Array, counts: Array) -> Weights:
     `edges` is graphs × given × given, and `loops` is graphs × given. Each graph becomes a symmetric
     matrix of kinds × kinds, flattened. Its rows are the given vertices, then the padding if there
     is any, and last the vertex ⋆, whose edges are the loops. The diagonal has the edge between two
-    copies of a vertex, or 0 if there is only one.
+    copies of a vertex, or 0 if there is only one, since no term then holds that entry. The padding
+    can only stay unmatched, so it leaves the hafnian as it is.
     """
     given, padding = len(counts), int(counts.sum() % 2)
     kinds, own = given + padding + 1, np.arange(given)

@@ -45,7 +45,9 @@ def gpu_for(task: Settle, machine: Machine, array: Any) -> str | None:
 
     An array on a GPU stays there, unless the user has named another device. One matrix on the host
     is checked sooner where it is, unless it is a large permanent. With "auto", a stack stays on the
-    host too if its matrices are so large that their structure could make the GPU needless.
+    host too if its matrices are so large that their structure could make the GPU needless. The
+    host's algorithms can then be far quicker than the plain sum, which is all that the estimate of
+    the work knows.
 
     `task.structured_rows` is the size from which structure, such as zeros or equal rows, is sought.
 
@@ -77,10 +79,10 @@ def settle(
     They are a CuPy array if the given one is on the GPU, unless `on_host` had to find some of them.
 
     `given` is an array … × n × n of numpy or on the GPU that `gpu` names. `on_host` takes a numpy
-    stack and returns its values. It gets the matrices that the GPU marks IS_LEFT, because their
-    values are in doubt or their structure is of use. IS_UNFIT marks one that is not finite or not
-    symmetric, or has integers too long for a double. The host then takes the whole stack, so that
-    it can word any error in the user's terms.
+    stack and returns its values. It gets the matrices that the GPU marks IS_LEFT, because
+    cancellation or the range of a double puts their values in doubt, or their structure is of use.
+    IS_UNFIT marks one that is not finite or not symmetric, or has integers too long for a double.
+    The host then takes the whole stack, so that it can word any error in the user's terms.
     """
     n, count = given.shape[-1], math.prod(given.shape[:-2])
     tasks = [task.summing, task]

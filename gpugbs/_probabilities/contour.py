@@ -14,6 +14,9 @@ G(z) is the sum above. With the radii r, the mean of G(z)·∏(zᵢ/rᵢ)^(−s�
 points on the circles is the probability of the counts s in the tilted state. No term of that mean
 has a modulus above 1. Multiplying it by G(r)/∏rᵢ^sᵢ, which is *Chernoff's bound* on p(s)/p(0),
 undoes the tilt. p(0) is the probability of the vacuum.
+
+An empty mode needs no circle, since putting its z to 0 selects the count 0. That only removes its
+rows and columns from A and b.
 """
 
 import math
@@ -39,7 +42,9 @@ _POINTS_AT_ONCE = 1 << 14
 # A circle of K points cannot tell a count s from s ± K, which is called aliasing. This is the log
 # of the share that such other patterns may add, and is about as small as the rounding.
 _LOG_ALIASING = -33.0
-# Smaller circles need fewer points, and may magnify the error by e to this chosen power.
+# Smaller circles need fewer points, since they lie farther from G's singularities and large counts
+# then fade sooner. But they raise Chernoff's bound, to which the error is proportional. It may grow
+# by e to this chosen power.
 _LOG_LOSS = 5.0
 # These trial changes of a radius's logarithm stand in for a continuous search. The range is chosen
 # wide, and neighbouring steps differ by about 30%.
@@ -69,8 +74,8 @@ class Contour:
         value = size = 0.0
         for terms in _terms(self._bordered(), circles):
             value, size = value + terms.real.sum(), size + np.abs(terms).sum()
-        # `value` becomes the mean of the terms, whose imaginary parts cancel, and `size` that of
-        # their moduli. `log_unit` is the log of Chernoff's bound.
+        # `value` becomes the mean of the terms, whose imaginary parts cancel between conjugate
+        # points, and `size` that of their moduli. `log_unit` is the log of Chernoff's bound.
         value, size = value / math.prod(self._sizes), size / math.prod(self._sizes)
         log_unit = self._log_peak - self._counts @ self._radii
         log_error = log_unit + math.log(self._error(size))
@@ -180,9 +185,11 @@ class Contour:
 def _terms(bordered: Array, circles: list[tuple[int, int]]) -> Iterator[Array]:
     """Yield the terms on the circles, in order, for a stack of matrices [[A, b], [bᵀ, log factor]].
 
-    A circle is the count of its mode and its number of points. The quadratures are integrated out
-    one by one. Each pivot has a positive real part, so the principal logarithms give the right
-    root of the determinant.
+    A circle is the count of its mode and its number of points. G is a Gaussian integral over the
+    quadratures, and they are integrated out one by one, which is Gaussian elimination on I − Z·A. G
+    converges on the circles, so the tilted A has a norm below 1, and each step keeps that true of
+    what is left. Each pivot 1 − z·a thus has a positive real part, so the principal logarithms give
+    the right root of the determinant.
 
     A term is the factor times G(z)·∏zᵢ^(−sᵢ), at a point z on the unit circles. The last circle's
     point varies fastest. Each call deals with the first circle, whose x and p are the first two

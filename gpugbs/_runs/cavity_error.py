@@ -1,4 +1,10 @@
-"""The error of the method `cavity`."""
+"""The error of the method `cavity`.
+
+That approximate method draws a shot in *steps*, one mode at a time. Each step treats up to `focus`
+of the photons drawn so far exactly, and the others by mean fields. So a shot with no more photons
+than that is exact. A *condition*, such as a limit on the photons, is met by redrawing the shots
+that break it.
+"""
 
 from typing import Any
 
@@ -30,8 +36,8 @@ def cavity_error(
 
     It estimates the variation distance ½·Σ|P(s) − Q(s)| between exact samples and the method's,
     usually from above. It is no proof. Under a condition it concerns the shots that meet it, and
-    otherwise it holds for any detector. The seed is fixed, and `sample` reuses the set-up. The
-    keywords are as for `sample`.
+    otherwise it holds for any detector. The estimate comes from trial shots with a fixed seed, and
+    `sample` reuses their set-up. The keywords are as for `sample`.
 
     Args:
         state: the state that is to be sampled.
@@ -59,8 +65,9 @@ def cavity_error(
     given |= {"method": "cavity", "focus": focus, "block": block, "device": device}
     # `Options` needs a precision, but the trial shots behind the estimate choose their own.
     checked = Options(**given, precision="single")
-    # A state may leave its overall squeezing unstated. That drops out only if the total is fixed.
-    # Otherwise `require_strength` refuses such a state, with a message that ends in these words.
+    # A state may leave its overall squeezing unstated, since that scales all patterns of one total
+    # alike. So it drops out if `photons` fixes the total. Otherwise `require_strength` refuses such
+    # a state, with a message that ends in these words.
     if not checked.photons:
         inner.require_strength("the error depends on")
     # The run is only planned (`dry`), and none of its shots is drawn. With a block, its length

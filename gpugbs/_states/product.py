@@ -51,10 +51,11 @@ class Product:
     def lossy(cls, r: Array, kept: Array, coherence: Array, amplitude: Array) -> "Product":
         """Make the inputs of `Optics`, with ⟨aa⟩ ≥ 0, after each has `kept` a share of light.
 
-        `Optics` describes an experiment by its sources and its interferometer. A source has the
-        squeezing `r`, and so sinh² r photons apart from its displacement. `coherence` is its |⟨aa⟩|
-        over that of squeezed light, and `amplitude` is ⟨a⟩ after the loss. The formulas are those
-        of `of`, rearranged so that a small loss is not the difference of large moments.
+        `Optics` describes an experiment by its sources and its interferometer, which takes up the
+        phases of their ⟨aa⟩. A source has the squeezing `r`, and so sinh² r photons apart from its
+        displacement. `coherence` is its |⟨aa⟩| over that of squeezed light, and `amplitude` is ⟨a⟩
+        after the loss. The formulas are those of `of`, rearranged so that a small loss is not the
+        difference of large moments.
         """
         n = kept * np.sinh(r) ** 2
         pairing = kept * np.sinh(2 * r) / 2 * coherence / (1 + n)
@@ -103,7 +104,9 @@ class Product:
     def mixture(self) -> Mixture:
         """Return the modes as a mixture of displaced pure states.
 
-        The pure part has the narrow quadrature's variance, or the vacuum's if that is less.
+        The pure part has the narrow quadrature's variance, or the vacuum's if that is less. A
+        random displacement only adds variance, so no pure part can be squeezed less. This one thus
+        leaves the fewest photons that need hafnians.
 
         The variance that is left over, in `wide` and `narrow`, becomes a random displacement α,
         which adds α − B·ᾱ to the mixture's *loops*. Those are the γ of its pure states
@@ -132,9 +135,11 @@ class Product:
     def largest_g(self, each: bool) -> Array:
         """Return g of the strongest amplifier for `each` mode, or else of one that all can share.
 
-        The sampler splits such an amplifier off, since the photons that it adds need no hafnian. At
-        most a mode's own g can be split off, so a shared amplifier has the smallest of those.
-        Classical light, which is not squeezed, needs no amplifier, so its g is 0.
+        The sampler splits such an amplifier off. It adds a random number of photons whose
+        distribution depends only on the count that enters it, so those need no hafnian. At most a
+        mode's own g can be split off, so a shared amplifier has the smallest of those. Classical
+        light, which is not squeezed, is a mixture of coherent states and needs no hafnian anyway,
+        so its g is 0.
         """
         g = self.g * self._is_squeezed
         return g if each else np.full(len(g), g.min())

@@ -20,7 +20,8 @@ class Totals:
     """The generating function Σ P(n)·zⁿ ∝ ∏ (1 − q·z)^(−1/2) · exp(e·z/(1 − q·z)).
 
     There is one (q, e) for each principal quadrature, in arrays of shape 2 × modes. For a pure
-    state the rows of q are λ and −λ, so that odd terms cancel exactly.
+    state the rows of q are λ and −λ, so that odd terms cancel exactly. Without a displacement its
+    odd totals then get the probability 0, and not rounding noise.
 
     For the covariance I + 2X and the mean 2d, q is an eigenvalue of A = X·(I + X)⁻¹, and e is the
     squared component of b = (I + X)⁻¹·d along its axis. These are the A and b of `bargmann.py`.
@@ -91,7 +92,8 @@ class Totals:
         logs[0] = offset = self.log_vacuum
         if self.mean() == 0 or max_photons == 0:
             return logs
-        # Under this tilt the terms that are asked for neither vanish nor drown in larger ones.
+        # This tilt makes `max_photons` the mean, so the values tend to rise on the way there.
+        # Without it, those far in the tail could underflow.
         tilt = self.tilt_for(max_photons)
         coefficients, scaled = self.tilted(tilt)._coefficients(max_photons), np.zeros(len(logs))
         scaled[max_photons] = 1  # in reverse order, so that the sum is a plain dot product

@@ -10,31 +10,37 @@
 // outer classes, together with all subsets of the inner ones. Its "digits" say how many pairs it
 // holds of each outer class, and its "index" is their value in mixed radix.
 //
-// A tile stands for a step of the sweep whose source u belongs to the tile's highest class, its
-// "top". The tiles that hold the last class thus make the sweep that the program asks for, and all
-// others make its table. A tile needs only tiles with one pair fewer, whichever sweep those belong
-// to. So one launch does a whole "layer", which is the tiles with equally many pairs.
+// The table is itself made by sweeps. The Haf(S) of a subset follows from the cofactors of a sweep
+// whose u, its "source", is a vertex of the subset's highest class. So a tile stands for a step of
+// such a sweep. One pair of its highest class, its "top", is that of u, and its other pairs are S.
+// The tiles that hold the last class thus make the sweep that the program asks for, and all others
+// make its table. A tile needs only tiles with one pair fewer, whichever sweep those belong to. So
+// one launch does a whole "layer", which is the tiles with equally many pairs.
 //
 // A "cell" holds the cofactors of one outer class's two vertices, for all inner subsets of a tile.
 // Only two layers of cells are kept, with each tile at its "rank": its place in its layer, by
 // rising index. If even those are too large, the highest classes are made "slow", and the others
 // "fast". A "pass" then does the tiles that have the same slow digits, so each slow class at least
-// halves the layers. The passes go by rising index. The order of a tile's sums does not depend on
-// the passes.
+// halves the tiles of a pass, and its layers shrink with them. The cells of a slow class must wait
+// for a later pass, and are kept apart. The passes go by rising index. The order of a tile's sums
+// does not depend on the passes.
 //
 // One warp computes a tile. Its lane 4g + t holds a `Share` (product.cuh), which is the cofactors
-// of one vertex t in two inner subsets that g names.
+// of one vertex in two inner subsets that g names. A warp works on two classes at a time, and t
+// says which of their four vertices that is.
 //
 // Haf is the hafnian of the edges among some vertices, and a vertex's "partner" is the other one of
-// its pair. A "shot" is one sample or one matrix. Loops take a second "stage" in each tile, since
-// one with ⋆ in the place of u must come first. From common.cuh come WARP, which is 32, `lane()`, a
-// thread's place in its warp, and `cplx`, the complex type of the job's precision. `in_global`
-// returns its pointer, and tells the compiler that it leads to global memory.
+// its pair. A "shot" is one sample or one matrix. Loops take a second "stage" in each tile, since a
+// sweep with ⋆ in the place of u must come first, to find the terms in which a vertex stays
+// unmatched. From common.cuh come WARP, which is 32, `lane()`, a thread's place in its warp, and
+// `cplx`, the complex type of the job's precision. `in_global` returns its pointer, and tells the
+// compiler that it leads to global memory.
 
 // pairing.cuh splits single pairs off larger classes until there are at least two, if it can.
 constexpr int LEAST_INNER = 2, MOST_INNER = 4;
-// The most outer subsets in a table. It is 2²⁷, so that a tile holds at most 27 classes, and
-// indices fit in an int.
+// The most outer subsets in a table. It is 2²⁷, so that indices fit in an int. Each class at least
+// doubles the subsets, so there are at most 27 outer classes beside the last, and a warp has a lane
+// for each.
 constexpr int MOST_TILES = 134217728;
 // A "chunk" is 16 bytes, which one instruction loads. A lane's `Share` takes one chunk in single
 // precision and two in double, and each of those lies in a "plane" of its own.
@@ -45,7 +51,8 @@ enum : int { PLANES = sizeof(Share) / sizeof(uint4) };
 struct Pass {
     // The `Factors`, as [row class][column class][row vertex][part][column vertex]. Here the inner
     // classes always take the first four places, and the last class has the vertices u and ⋆. The
-    // row of a vertex holds the edges of its partner.
+    // row of a vertex holds the edges of its partner, because leaving out v leaves its partner to
+    // be matched, so the cofactor of v is a sum over the partner's edges.
     // A `Factors` is one chunk with the two real numbers by which an edge acts on a cofactor. They
     // are (re, −im) for part 0, which gives the real part of the product, and (im, re) for part 1,
     // which gives the imaginary part.
@@ -68,8 +75,8 @@ struct Pass {
     int stride[WARP];  // what one pair of the class adds to an index
     int before[WARP];  // the pairs of all lower classes together
     // A slow class's digit in this pass, and its cell in the first tile. Such a cell has one
-    // reader, whose index is `stride` above its writer's. So a ring of that length holds the
-    // class's cells.
+    // reader, the tile with one more pair of the class, whose index is `stride` above its writer's.
+    // So a ring of that length holds the class's cells.
     // A "ring" is a range of cells that is used round and round, and a tile's cell in it is its
     // index modulo that length.
     int slow_digit[WARP], ring[WARP];
@@ -143,8 +150,9 @@ struct TileDigits {
     }
 };
 
-// Load and store a lane's share, whose planes are `step` chunks apart. Each is read only once, so
-// it bypasses the multiprocessor's own cache, which is left to the weights.
+// Load and store a lane's share, whose planes are `step` chunks apart. A cell is read only once,
+// and a part of the table only by one tile for each class. So shares bypass the multiprocessor's
+// own cache, which is left to the weights, since every tile reads those.
 union Planes {
     uint4 bits[PLANES];
     Share share;

@@ -3,7 +3,8 @@
 //
 // The paper is arXiv:1908.10070. Its theorem gives the chance of the first k photons' modes as a
 // sum over pairs of subsets (A, B) of them. A term is Per(S_AB) times the hafnians of the photons
-// outside A and outside B, one of them conjugated. The self-check is the package's test of a GPU.
+// outside A and outside B, one of them conjugated. Such a hafnian has a row and a column for each
+// of those photons. The self-check is the package's test of a GPU.
 //
 // A grid may be cut into several launches, and `block_index` adds the launch's `first_block` to
 // blockIdx.x. `cplx` is the complex type of the job's precision, `cdouble` that of double
@@ -29,7 +30,9 @@ extern "C" __global__ void small_hafnians(
 // list, and its threads share the pairs.
 //
 // A list has the mode of each photon, and a subset is a bit mask of its positions, of which there
-// are at most 32. S_AB is 1 where a photon of A and one of B share a mode, and 0 elsewhere.
+// are at most 32. S_AB is 1 where a photon of A and one of B share a mode, and 0 elsewhere. So its
+// permanent is ∏αᵢ! if both hold αᵢ photons of each mode i. In all other cases, including subsets
+// of unequal size, the result is 0.
 extern "C" __global__ void collision_permanents(
     long long first_block, const int* prefixes, int k, const mask* subsets, int pairs,
     double* permanents) {

@@ -53,7 +53,8 @@ def largest_sigma(scores: Array, comparisons: float | None = None) -> float:
     """Return the largest score, reduced for the chance that one of so many is large (Šidák).
 
     `comparisons` is the number of scores that were open to choice. It defaults to those given, and
-    is larger if the caller passes only the best candidates. The scores' signs are ignored.
+    is larger if the caller passes only the best candidates. The scores' signs are ignored. The
+    reduction is exact for independent scores, and cautious for correlated normal ones.
     """
     if not scores.size:
         return 0.0
@@ -106,7 +107,8 @@ def count_scores(mean: Array, square: Array, expected: Array, variance: Array, s
     The sum of a rare count over the shots is far from normal. A deficit is therefore judged by a
     Poisson number of equal *bursts*, which are groups of photons that arrive together, and an
     excess by the negative binomial law, since each has the heavier tail there. A far larger
-    variance among the samples widens the law too.
+    variance among the samples widens the law too, so that a gap counts for less if it comes from a
+    few shots with very large counts.
     """
     expected = np.maximum(expected, _NEVER)
     # `scatter` is the samples' ⟨(count − expected)²⟩ over the larger of the two means. It replaces
@@ -150,9 +152,11 @@ def _middle_scores(both: Iterable[Array], otherwise: Array) -> Array:
 def mean_sigma(values: Array, simulated: Array, expected: float, least_variance: float) -> float:
     """Return the deviation of a mean from its exact value, allowing for skewed values.
 
-    While a few shots could rule the mean, the values are compared with the simulated ones instead.
-    Without enough of those, or if all scatter far too little, `least_variance` stands in for a tail
-    that they may have missed.
+    If the values have so heavy a tail that a few shots could rule the mean, the mean is far from
+    normal. They are then compared with the simulated ones by a permutation test instead. If there
+    are too few simulated ones, or if all values scatter far too little, they may have missed the
+    tail of their law and so understate its variance. The result is then at most what
+    `least_variance` gives.
 
     `values` has a number for each shot, whose mean should be `expected`. `simulated` has the same
     quantity for simulated shots of the model, and may be empty. `least_variance` is a positive
@@ -279,8 +283,9 @@ def scores(
     is the model's ⟨x⟩, and `least_square` is an estimate of its ⟨x²⟩. The score is the signed gap
     over its standard error, for the largest of several estimates of the variance.
 
-    The samples' variance is the cautious one where events are in excess. Where they are missing,
-    the model's is, for which `least_square` stands in.
+    The variance of a rare event grows with its rate. So the samples' variance is the larger,
+    cautious one where events are in excess. Where they are missing, the model's is, which follows
+    from `least_square`.
 
     A few shots of a skewed variable miss its tail, and so understate its variance too. `spread`
     estimates the model's variance over its mean squared. It counts in full until there are enough
@@ -351,7 +356,8 @@ def worth_in_shots(chances: Array, covariance: Array, shots: int) -> float:
     starts = _merged_bins(chances * shots)
     merged = np.add.reduceat(np.add.reduceat(covariance, starts, axis=0), starts, axis=1)
     scales = np.add.reduceat(chances, starts) ** -0.5
-    # For n shots, the largest eigenvalue of this scaled covariance would be 1/n.
+    # For n shots, the largest eigenvalue of this scaled covariance would be 1/n. It belongs to the
+    # noisiest combination of the bins, which is the histogram at its worst.
     return 1 / max(np.linalg.eigvalsh(merged * np.outer(scales, scales))[-1], 1e-9)
 
 

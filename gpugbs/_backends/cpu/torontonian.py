@@ -5,6 +5,10 @@ sum over their subsets S:
 
     Σ_S (−1)^|S|·exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
 
+Apart from its sign, a term is the probability that the modes of S are all empty, and the sum is
+inclusion and exclusion. It can be far smaller than its terms, so it may need more digits than a
+double has.
+
 Each term comes from a Cholesky decomposition of M, which is I + X with a *border*: a row and column
 0 that hold d, with a zero in the *corner* M[0, 0]. Eliminating the rows of S leaves the exponent in
 the corner, and the product of their pivots is the determinant. The modes are eliminated from the
@@ -195,6 +199,7 @@ def _sum_items(sums: Sums, memory: Array, counter: Array) -> None:
             for limb in range(memory.shape[1]):
                 sums.results[item, limb] = sign * memory[sums.total, limb, item - first]
                 sums.sizes[item, limb] = memory[sums.total + 1, limb, item - first]
+        # After an error `claim` returns 2⁶² or more, whose product with LANES would overflow.
         first = items if cancelled(counter) else LANES * claim(counter)
 
 

@@ -2,8 +2,9 @@
 
 A program (`tasks/program.py`) lists the steps for shots of `pairs` pairs of vertices. Its long
 steps are *sweeps* over all subsets of h pairs, which a block does in *tiles* of up to 2⁸ subsets. A
-block takes a *pack* of shots through the whole program in one launch. `layout.py` sizes its memory.
-*Work* is time, in complex multiply-adds.
+block takes a *pack* of shots through the whole program in one launch, since one small shot has too
+few subsets to fill the warps. `layout.py` sizes the block's memory. *Work* is time, in complex
+multiply-adds.
 """
 
 import math
@@ -50,8 +51,9 @@ def footprint(program: Program, precision: str) -> int:
 def _work(program: Program, weighing: int) -> float:
     """Return the work of a shot, with its block's waits. `weighing` is the work of one draw.
 
-    A sweep over h pairs waits for 2^(h − 8) full tiles, and for at least one. The *plain* steps and
-    work are those without any counting of equal pairs, which this kernel does not do.
+    A sweep over h pairs waits for 2^(h − 8) full tiles, and for at least one. Other kernels save
+    work where pairs are equal, by only counting how many of them a subset holds. This one does not,
+    so it has the *plain* steps and work.
 
     A DRAW step picks a photon's mode, for which it weighs all modes.
     """
@@ -70,7 +72,8 @@ def run(program: Program, shots: DeviceShots, sizing: Sizing, room: int) -> None
     """
     gpu, precision, rank = shots.gpu, shots.precision, shots.named["rank"]
     # `fitted` shrinks the tile to suit the program and shared memory. `budget` is the most work
-    # that one launch may give a multiprocessor.
+    # that one launch may give a multiprocessor. Launches must be short, since a GPU that drives a
+    # display ends any kernel that runs too long.
     sizing, budget = layout.fitted(sizing, program, precision), gpu.budget(precision)
     # A draw weighs each mode by a sum over the vertices, or over the columns of a factored graph.
     work = _work(program, shots.modes * (rank or 2 * program.pairs))

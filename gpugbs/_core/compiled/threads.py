@@ -124,7 +124,8 @@ def cancelled(counter: Array) -> bool:
 
 
 # The functions below serve a second way to share: one thread leads, and offers its items to the
-# others a few at a time. The others hold no item while they wait, so a thread that the system has
+# others a few at a time. It waits until those are done before it offers more, so later items may
+# use their results. The others hold no item while they wait, so an idle thread that the system has
 # left without a core holds nobody up.
 
 

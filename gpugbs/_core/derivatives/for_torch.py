@@ -2,7 +2,8 @@
 
 A rule (`rule.py`) is a holomorphic function f of a stack of matrices, … × n × n, whose values are …
 × `rule.shape`. `rule.derived(n)` is the rule whose values are the partial derivatives f′, as … ×
-`rule.shape` × n × n.
+`rule.shape` × n × n. `backward` and `jvp` evaluate f′ through `applied` too, so that torch can
+differentiate it in turn for higher derivatives.
 """
 
 import inspect

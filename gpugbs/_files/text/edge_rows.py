@@ -1,7 +1,8 @@
 """Cut the lines of an edge list into cells.
 
 Unlike a table, an edge list holds names, and a name may contain #, % or //. So these marks start
-a comment only at the start of a line, after a space, or straight after the numbers of an edge.
+a comment only at the start of a line or after a space. # and // also do so straight after the
+numbers of an edge.
 
 A *separator* is one of `_SEPARATORS`, or None for any white space.
 
@@ -150,6 +151,7 @@ def separator_of(line: str) -> str | None:
 def cut(number: int, line: str, separator: str | None, keeps_marks: bool = False) -> Row:
     """Cut a line into cells. A tuple is one cell. With `keeps_marks`, nothing is a comment.
 
+    `keeps_marks` lets a caller try whether a seeming comment is part of a name, as in "b,Issue #5".
     `number` is the line's number. A dictionary at the end is no cell, but becomes the `attributes`.
     """
     rest, attributes = line, ""

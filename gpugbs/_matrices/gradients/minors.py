@@ -1,7 +1,8 @@
 """Compute a function of matrices with a row and a column left out, by its ordinary algorithms.
 
 Such a value is a *minor*. The function is the hafnian or the permanent, whose derivatives by the
-entries are minors. `MatrixFunction` in `entry.py` describes it.
+entries are minors. A hafnian's derivative by the edge (i, j) leaves out both vertices, and so two
+rows and the same two columns. `MatrixFunction` in `entry.py` describes the function.
 """
 
 from collections.abc import Iterator

@@ -38,7 +38,9 @@ def by_powers(tuples: Array) -> Iterator[tuple[Array | slice, Array, tuple[int, 
     """Divide the tuples into those that repeat their detectors in the same way.
 
     Each item has the tuples' rows, their distinct detectors, and how often each of those occurs,
-    which is called its *power*. A tuple without repeats keeps its order.
+    which is called its *power*. A detector is a mode as the user numbers it. The tuples of an item
+    share one formula for their cumulants, and can thus be computed together. A tuple without
+    repeats keeps its order, and the others are sorted.
 
     `tuples` is tuples × order. An item's rows index it, and its detectors are rows × distinct ones.
     The tuples (7, 2, 7) and (1, 4, 4) form one item, with the detectors (2, 7) and (1, 4) and the
@@ -72,7 +74,9 @@ def from_moments(moments: Array, shots: int | Array | None = None) -> Array:
     """Return the joint cumulant of some variables, in the kind of number that the moments have.
 
     Along the first axis, entry S of `moments` is the mean product of the variables whose bits are
-    set in S. For moments over so many `shots`, it is Fisher's k-statistic, which has no bias.
+    set in S. For moments over so many `shots`, it is Fisher's k-statistic, which has no bias. Any
+    further axes hold separate cases, each of which may have its own number of shots. The moments
+    may be doubles or numbers with more digits.
     """
     # There are 2^order subsets, and entry 2ⁱ is the mean of variable i alone. Entry 0 must be 1.
     subsets, means = np.arange(len(moments)), moments[1 << np.arange(len(moments).bit_length() - 1)]

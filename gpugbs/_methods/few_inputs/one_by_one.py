@@ -7,10 +7,14 @@ amplitudes (`_states/lowering.py`). A shot draws the inputs' counts t from |v|²
 2. Draw the photon's output l, with the weight |Σⱼ U[l, j]·⟨t|aⱼ|v⟩|².
 3. Replace v by Σⱼ U[l, j]·aⱼ·v, which has one photon less.
 
-Each step measures where one photon is, so no digits are lost.
+Steps 1 and 2 together measure one photon among the outputs and all others among the inputs. The
+others' inputs have the same distribution however that one is measured, which is why step 1 is
+exact. Given l, what is left of t is a sample of the new |v|², so t is drawn only once. The sum in
+step 3 cancels heavily only for an output that is correspondingly unlikely, so hardly any digits are
+lost.
 
-U is the unitary whose columns are the inputs, each with a squeezing λ and a *loop* c, which is its
-linear coefficient below (see `total_first/method.py`).
+The orthonormal columns of U are the inputs, written in the output modes. Each input has a squeezing
+λ and a *loop* c, which is its linear coefficient below (see `total_first/method.py`).
 
 The state is ∏ exp(λ·a†²/2 + c·a†)|0⟩ over those inputs, and aⱼ removes a photon from input j. A
 *group* is a set of modes that the state couples, and a *total* is its number n of photons.
@@ -162,8 +166,9 @@ def _draw_shots(
 class OneByOne(Group):
     """Places a group's photons as described above. `rank` is the number r of occupied inputs.
 
-    `Group` in `total_first/group.py` and `Stage` in `_methods/sizes.py` state the methods'
-    contracts.
+    Each shot's total has already been drawn. The caller asks what a total would cost, and then has
+    `place` draw the modes. `Group` in `total_first/group.py` and `Stage` in `_methods/sizes.py`
+    state the contracts of these methods.
     """
 
     def __init__(self, mixture: Mixture, index: int) -> None:
@@ -180,8 +185,8 @@ class OneByOne(Group):
         self._squeezed = np.flatnonzero(values > 0)
         self._others = np.flatnonzero((values == 0) & mixture.has_loops)
         self._squeezing = np.append(values[self._squeezed], [0.0] if len(self._others) else [])
-        # Without loops, a common factor of λ drops out at a fixed total. A largest λ of 1 keeps the
-        # amplitudes within the floating-point range.
+        # Without loops, each amplitude of n photons is a product of n/2 of the λ, so a common
+        # factor drops out. A largest λ of 1 keeps the amplitudes within the floating-point range.
         if not mixture.has_loops:
             self._squeezing /= values.max()
         self.rank = len(self._squeezing)

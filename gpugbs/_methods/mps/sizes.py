@@ -8,11 +8,12 @@ A *batch* is the shots of one call to a back end, with a *row* for each. To *wei
 find which of its columns matter, which is done once (`sites.py`). A back end's name is "cpu", or
 lists its GPUs with commas.
 
-The method samples a matrix product state, which has a tensor for each mode. The *bond* size is the
-most states that it keeps between two modes. A tensor has a row for each state on its left, and a
-column for some of the pairs of a photon number and a state on its right. A shot is drawn in
-*attempts*, until one meets the run's conditions. `prepared(state)` is the set-up that is kept with
-the state, and a `Bounded` is a back end within the user's bound on memory.
+A Gaussian state is a pure one with a random *displacement*, which each shot draws for itself. The
+method samples the pure one as a matrix product state, which has a tensor for each mode. The *bond*
+size is the most states that it keeps between two modes. A tensor has a row for each state on its
+left, and a column for some of the pairs of a photon number and a state on its right. A shot is
+drawn in *attempts*, until one meets the run's conditions. `prepared(state)` is the set-up that is
+kept with the state, and a `Bounded` is a back end within the user's bound on memory.
 """
 
 import numpy as np
@@ -35,17 +36,18 @@ class MpsSizes(Sizes):
     """The sizes of a run of `mps`, whose batches are large.
 
     That is because making the tensors takes as long as some hundred shots, and each batch makes
-    them anew.
+    them anew. They are not stored, so only a few are in memory at a time.
     """
 
-    # These are the fewest attempts worth making at once, and the shots of a span (see
-    # `batch_rows`).
+    # These are the fewest attempts worth making at once, since fewer would be no quicker, and the
+    # shots of a *span*. The planner cuts a run into spans and joins those into batches, so a batch
+    # is a multiple of that many shots.
     least_rows, span_rows = 256, 1024
 
     def __init__(self, state: State, bond: int, precision: str, threads: int) -> None:
-        # The truncation estimates the tensors' sizes before any is made. It has each mode's number
-        # of `columns`, the `entries` of all tensors together, and in `extent` the largest sizes of
-        # any one.
+        # The truncation says what is kept at this bond size, and estimates the tensors' sizes
+        # before any is made. It has each mode's number of `columns`, the `entries` of all tensors
+        # together, and in `extent` the largest sizes of any one.
         truncation, modes = prepared(state).truncation(bond), state.modes
         means = np.abs(state.single_modes.mean_counts())
         # A draw goes up through the counts of a mode until it finds the shot's. In a bright mode it
@@ -86,9 +88,10 @@ class MpsSizes(Sizes):
         return max(1, _BATCH_BYTES // (48 * self.modes * _BATCH_ROWS)) * _BATCH_ROWS
 
     def batch_rows(self, backend: Bounded) -> int:
-        """Return a usual batch or a span for each CPU thread, or two usual batches for each GPU.
+        """Return the shots that keep a back end busy.
 
-        A *span* is the `span_rows` shots by which the planner divides a run.
+        The CPU wants a span for each thread, and at least a usual batch. Each GPU wants two usual
+        batches.
         """
         if backend.name == "cpu":
             return max(_BATCH_ROWS, self.span_rows * self._threads)

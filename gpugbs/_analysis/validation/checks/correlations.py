@@ -2,8 +2,9 @@
 
 sᵢ is the *reading* of mode i, the number that its detector reports in a shot. Arrays over pairs
 list those with i < j row by row. The slope is that of the samples' covariances against the state's,
-and should be 1 (`slopes.py`). `Averages` holds the means ⟨sᵢ⟩, the `products` ⟨sᵢsⱼ⟩ and the
-`squares` ⟨sᵢ²sⱼ²⟩ of some shots, or of the state (`trial.py`).
+and should be 1 (`slopes.py`). It reveals an error that all pairs share, but that is too small to
+see in any one. `Averages` holds the means ⟨sᵢ⟩, the `products` ⟨sᵢsⱼ⟩ and the `squares` ⟨sᵢ²sⱼ²⟩ of
+some shots, or of the state (`trial.py`).
 
 A `Model` holds what the state predicts, and a `Trial` is a model with the samples, `shots`. Its
 *reference* is a set of simulated shots of the state, or None. A *condition*, such as a fixed total,
@@ -32,8 +33,9 @@ _JUDGED_EXACTLY = 10_000
 def check_correlations(trial: Trial) -> Check:
     """Score each pair of `trial.paired`, the brightest modes, and then the slope of them all.
 
-    A *score* is a deviation in σ. `trial.exact` is None if the pairs' moments have no formula, and
-    simulated shots then stand in for the state (see `model.py`).
+    A *score* is a deviation in σ. `trial.exact` is None if the pairs' moments have no formula under
+    the conditions, or one that would take too long, and simulated shots then stand in for the state
+    (see `model.py`).
     """
     # With neither a formula nor a reference there is nothing to compare, so the check is skipped.
     if trial.averages is None:
@@ -56,8 +58,8 @@ def check_correlations(trial: Trial) -> Check:
     sigma = of_all_pairs(scores, len(observed), None if fit is None else fit.sigma)
     # The check's text is the relative error of the covariances. `with_slope` puts the slope first.
     check = trial.moment_check("correlations", sigma, observed, expected)
-    # Simulated shots serve here only the figure's error bars. Those have a formula if the moments
-    # are exact and no condition changes the distribution, which is what `is_free` says.
+    # The figure's error bars have a formula if the moments are exact and no condition changes the
+    # distribution. Otherwise they come from simulated shots.
     reference = None if trial.is_free and trial.exact else trial.reference
     simulated = None if reference is None else reference.patterns
     shots = own.shots / (1 + (trial.exact is None))  # both sets are noisy without a formula
@@ -119,6 +121,8 @@ def _count_scores(own: Averages, model: Averages) -> Array:
     Both are only estimated here, from the second moments, as `least_squares` and `spreads`.
 
     With bᵢ = ⟨sᵢ²⟩/⟨sᵢ⟩, the first is taken as ⟨sᵢsⱼ⟩·bᵢ·bⱼ, which is exact for independent modes.
+    bᵢ is the mean count of mode i as one of its photons sees it. Whole counts make it at least 1,
+    which is also its value for a mode that is too faint to trust.
     The result is a matrix over all pairs.
 
     A score is the gap over its standard error. That error comes from the largest of several
@@ -145,9 +149,11 @@ def _fit(trial: Trial) -> slopes.Fit | None:
 
     Without exact moments, the slope is compared with that of simulated shots, and not with 1.
 
-    `pair_moments` are the state's means and covariance matrix. `can_be_fitted` asks whether any
-    covariance is more than rounding noise. A `Line` fits the slope by least squares through the
-    origin. Both also serve higher cumulants, and their 2 is the order of a covariance.
+    `pair_moments` are the state's means and covariance matrix. Without exact moments they ignore
+    the conditions, so even right samples need not have the slope 1 against them. `can_be_fitted`
+    asks whether any covariance is more than rounding noise. A `Line` fits the slope by least
+    squares through the origin. Both also serve higher cumulants, and their 2 is the order of a
+    covariance.
     """
     means, covariance = trial.pair_moments
     expected = covariance[np.triu_indices(len(trial.paired), 1)]

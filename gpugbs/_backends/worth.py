@@ -107,18 +107,22 @@ def _cpu_rate(rates: Rates, threads: int, precision: str) -> float:
 
     The rate is taken to grow as a power of the threads. The exponent is such that one thread has a
     typical core's `CORE_RATE`, and 16 threads have the rate that was measured on the H100's host.
+    That is in double precision, and single precision takes the same exponent.
     """
     power = math.log(rates.cpu / CORE_RATE["double"], _HOST_THREADS)
     return CORE_RATE[precision] * threads**power
 
 
 def _gpu_rate(rates: Rates, card: Card, precision: str) -> float:
-    """Scale the H100's rate by the card's peak. Single precision gains as much as on a CPU."""
+    """Scale the H100's rate by the card's peak.
+
+    The rates are those of double precision. Single is assumed to gain as much as it does on a CPU.
+    """
     rate = rates.gpu * card.peak / H100.peak
     if precision == "single":
         return rate * CORE_RATE["single"] / CORE_RATE["double"]
     # The card's own peak in double precision, which is `peak`/`double_ratio`, also limits the rate.
-    # The task reaches at least the share of that peak that it reached on the H100.
+    # The task is assumed to reach at least the share of that peak that it reached on the H100.
     share = max(_SHARE_OF_SLOW_PEAK, rates.gpu * H100.double_ratio / H100.peak)
     return min(rate, share * card.peak / max(1, card.double_ratio))
 

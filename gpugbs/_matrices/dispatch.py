@@ -20,17 +20,20 @@ the frontier, `Bipartite` Glynn's formula, `Factored` the removal of photons, an
 arithmetic modulo primes.
 
 A matrix is read as a graph, whose vertices are its rows. A *sweep* is the general algorithm of
-docs/sweep.md, which runs through all subsets of fixed pairs of the vertices. Equal rows are of one
-*kind*, and a *counted* sweep saves time by counting them. The *frontier* takes the vertices one at
-a time, and keeps track only of those that still have a neighbour to come. *Removing photons* treats
-a matrix of rank r as a state of r modes, and applies a lowering operator for each row.
+docs/sweep.md, which runs through all subsets of fixed pairs of the vertices. A large one is cut
+into *tiles* that fit the cache. Equal rows are of one *kind*, and a *counted* sweep saves time by
+asking only how many pairs of each sort a subset holds. The *frontier* takes the vertices one at a
+time, and keeps track only of those that still have a neighbour to come. *Removing photons* treats a
+matrix of rank r as a state of r modes, and applies a lowering operator for each row.
 
 A graph is held as a `Repeated` (`repeated.py`), which has its distinct vertices and the copies of
 each. Its `size` counts all copies, its `parts()` are its connected parts, and `Repeated.of` makes
 one with a vertex for each row. The diagonal entries are its *loops*. A value is a `Scaled`, which
 is a mantissa and a power of two. A `Machine` holds the user's choice of device, memory and
 precision, and a *task* or `Program` tells a device which sweep to run. A value has *lost its
-digits* if its terms cancel so heavily that rounding may have spoilt the first six.
+digits* if its terms cancel so heavily that rounding may have spoilt the first six. It is *zero by
+interference* if its terms cancel altogether. Floating point then leaves only *rounding noise*, a
+number that is tiny beside the terms and has no correct digit.
 """
 
 import math
@@ -67,7 +70,7 @@ COUNTED_SIZE, _STRUCTURED_SIZE, _FACTORED_SIZE = 22, 26, 34
 # This is about half a millisecond. Beside so little work, a search for a better algorithm would not
 # pay. The limit is chosen, and affects only the speed.
 _QUICK_WORK = 2e6
-# Up to this work, which takes about a second, even rounding noise gets its exact value.
+# Up to this chosen work, which takes about a second, exact arithmetic replaces even rounding noise.
 _QUICK_EXACT_WORK = 4e9
 # An algorithm may spend so many evaluations on a value that cancels, and still fail. They are the
 # first one and the three shaken ones of `checked.py`.
@@ -125,7 +128,8 @@ class Hafnian:
     def scaled(self, array: Array) -> tuple[Array, Array]:
         """Return the hafnians of an array … × n × n, as mantissas and powers of two."""
         n = array.shape[-1]
-        # This is the sweep of one matrix. Its size is capped, since a larger one is never run.
+        # This is the sweep of one matrix. Its size is capped, since a sweep of over MAX_SIZE = 600
+        # rows could leave the floating-point range, and is never run.
         task = program.hafnian(min(max(1, (n + 1) // 2), MAX_SIZE), self.has_loops)
         # This refuses a matrix that is not finite or not symmetric. `given.stack` is
         # matrices × n × n, and `given.sizes` bounds the sum of the moduli of each hafnian's terms.
@@ -213,8 +217,9 @@ class Hafnian:
         That limit is WHOLE_LIMIT. `values` and `exponents` hold the one value that was found. If it
         is above twice the limit, where the 2 is a margin, no exact value is promised.
         """
-        # A sweep that does not fit in memory is split into parts, which rounds. At this size, only
-        # a bound below the SURELY_FITS bytes that every device has can cause that.
+        # A sweep that does not fit in memory is split into smaller ones. Their entries are not
+        # whole and a Fourier sum combines them, so that rounds. At this size, only a bound below
+        # the SURELY_FITS bytes that every device has can cause a split.
         may_be_split = (self.machine.memory or SURELY_FITS) < SURELY_FITS
         if not (self.promises_digits and (may_be_split or given.sizes[0] >= WHOLE_LIMIT)):
             return False
@@ -265,7 +270,8 @@ def _product(parts: list[Repeated], machine: Machine) -> Scaled:
     """Multiply the hafnians of connected parts, which share the accepted error among them.
 
     Relative errors add up in a product, so each part may have an equal share of the accepted error,
-    ACCURACY = 10⁻⁷. The small parts come first, since a zero among them spares the others.
+    ACCURACY = 10⁻⁷. That is a tenth of what the promised six digits allow. The small parts come
+    first, since a zero among them spares the others.
     """
     # An odd number of vertices cannot be paired up, and without loops none can stay single.
     if any(part.size % 2 and not part.has_loops for part in parts):
@@ -282,15 +288,17 @@ def _product(parts: list[Repeated], machine: Machine) -> Scaled:
 def _first_trusted(graph: Repeated, algorithms: list[Algorithm], machine: Machine) -> Scaled:
     """Try the algorithms from the cheapest on, until one has a value that passes its check.
 
-    The list begins with the sweep, which takes any graph, or else says why it cannot. Once a value
-    has cancelled, only those are tried that cost far less than exact arithmetic, and than the day's
+    The list begins with the sweep, which takes any graph, or else says why it cannot. The sort is
+    stable, so if every work is infinite, the user gets the sweep's refusal. Once a value has
+    cancelled, only those are tried that cost far less than exact arithmetic, and than the day's
     work, MOST_WORK, at which that gives up.
 
     A value that fails its check may still be returned if it is a zero by interference (see
     `_accepts_noise`). If no algorithm succeeds, exact arithmetic gives the value or refuses.
     """
     # `exact` stays None until an algorithm with a check by shaking, a `Rounded`, has lost its
-    # digits. Until then, a refusal for lack of memory or time is passed on to the user.
+    # digits. Until then, a refusal for lack of memory or time is passed on to the user. All are
+    # `Rounded` but `Factored`, which on failure just gives way to the next.
     exact = None
     for algorithm in sorted(algorithms, key=lambda each: each.work):
         if exact is not None and _RETRY_COST * algorithm.work >= min(exact.work, MOST_WORK):

@@ -27,16 +27,18 @@ class MarginalGroup(IdealGroup):
     `limit` as the most photons that can be drawn.
     """
 
-    # The task stores subsets of the photons as 64-bit masks, which limits their number.
+    # The photons drawn so far are the *prefix*. The task stores its subsets as 64-bit masks, which
+    # limits its length.
     limit = MAX_PREFIX
-    # If this is True, the task stores no table of hafnians (see `marginal_polyspace.py`).
+    # The table holds the hafnians of those subsets. If this is True, they are computed whenever
+    # they are needed, which takes more time but only polynomial space (`marginal_polyspace.py`).
     polyspace = False
 
     def task(self, total: int) -> Marginals:
         """Return the task that draws all of so many photons.
 
-        An ideal state has no odd total, but the planner asks for the cost of every size. So an odd
-        one is rounded up.
+        An ideal state has no odd total, since its photons come in pairs. But the planner asks for
+        the cost of every size, so an odd one is rounded up.
         """
         total += total % 2
         # `length` is how many of the photons are drawn, which here is all of them.

@@ -6,12 +6,14 @@ is done in double precision, so rare patterns can lose their digits.
 
 That function is F(z) = ⟨∏ zᵢ^nᵢ⟩ for the photon counts nᵢ. A detector's *reading* is the number of
 its N pixels that are hit, up to the largest reading `most`. The probability of the reading c is a
-weighted sum of F at the *nodes* z = 0, 1/N, …, c/N. If the largest reading is clipped, so that it
-stands for higher ones too, its last node is z = 1. Work is time, in complex multiply-adds.
+weighted sum of F at the *nodes* z = 0, 1/N, …, c/N. F(j/N) is the chance that all photons land in j
+given pixels, so inclusion and exclusion give it the weight (−1)^(c−j)·C(N, c)·C(c, j). If the
+largest reading is clipped, so that it stands for higher ones too, its probability is F(1) less
+those of all lower ones. Its last node is then z = 1. Work is time, in complex multiply-adds.
 
-A `Readout` describes the detectors, and `only_clicks` means that their largest reading is 1. A
-state's `routing` gives the chance that a mode's photon reaches each detector, and is None if each
-mode has a detector of its own.
+A `Readout` describes the detectors. Its `pixels` is None if they count photons, and `only_clicks`
+means that their largest reading is 1. A state's `routing` gives the chance that a mode's photon
+reaches each detector, and is None if each mode has a detector of its own.
 """
 
 import math
@@ -59,7 +61,8 @@ def table_work(state: State, readout: Readout) -> float:
         or state.detectors * math.log2(readout.most + 1) > math.log2(_MOST_ENTRIES)
     ):
         return math.inf
-    # The weights of the reading c add up to at most (2·pixels)^c, and cancel by that factor.
+    # The moduli of the weights of the reading c add up to C(N, c)·2^c, which is at most (2·N)^c.
+    # The sum can magnify the rounding of F by that factor, and a double has about 15 digits.
     if readout.most * math.log10(2 * readout.pixels) > 15:  # no digit would be left
         return math.inf
     # The numbers below are empirical weights: 2000 or 1000 for each entry, and 10⁷ for the set-up.

@@ -30,8 +30,8 @@ def announce(run: Run) -> None:
     """Give the method's notice, and warn of a long run that a cap would make quick.
 
     The notice is an approximate method's warning of a large error. The time is the one that a dry
-    run would print. For a remote run it is modelled from the work, since this machine's clock says
-    nothing about the workers.
+    run would print, except for a remote run. There it is modelled from the work without a
+    rehearsal, since this machine's clock says nothing about the workers.
     """
     if run.needs.notice:
         notify(run.needs.notice)
@@ -48,9 +48,9 @@ def announce(run: Run) -> None:
 def estimate_seconds(run: Run) -> float:
     """Predict the time that drawing the run's shots takes on this machine.
 
-    A rehearsal gives the prediction. A remote run is rehearsed on this machine's CPU alone. If a
-    local run may split its shots to fit in memory, and they are quick, its own first shots are
-    timed too.
+    A rehearsal gives the prediction. Only a dry run asks about a remote run, and gets the time that
+    this machine's CPU alone would take. If a local run may split its shots to fit in memory, and
+    they are quick, its own first shots are timed too.
 
     To *split* a shot is to compute its hafnians in pieces. `run.may_split` says that this is
     expected to add to the work, or that the user has bounded the memory.
@@ -79,7 +79,7 @@ def _by_first_shots(run: Run) -> float | None:
     # `time_limit` ends the block with a TimeoutError. Each call of `batches` draws the run from its
     # start, and yields each batch's *span*, its range of shots with their work, and its patterns.
     with suppress(TimeoutError), time_limit(3 * _TRIAL_SECONDS):
-        next(run.batches())  # the first batch may compile, so the timing starts again from it
+        next(run.batches())  # this may compile, so it is not timed, and the loop draws it again
         started = time.perf_counter()
         for span, _ in run.batches():
             seconds, work = time.perf_counter() - started, work + span.work

@@ -27,7 +27,7 @@ def interruptible(decompose: Callable[[Array], Result], matrix: Array) -> Result
 
     Python cannot handle Ctrl-C in a thread that is inside LAPACK. A large matrix is therefore
     decomposed on another thread, while this one waits. `blas_threads_for` keeps BLAS to one thread
-    for matrices of middling size.
+    for matrices of middling size, since only larger ones gain much from more threads.
     """
     if len(matrix) <= _FEW_ROWS:
         return decompose(matrix)

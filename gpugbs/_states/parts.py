@@ -5,7 +5,7 @@ A part's core is one of three kinds. A `Product` is a set of independent single 
 without noise. In general a `Mixture` is a pure state exp(a†·B·a†/2)|0⟩ with a random displacement,
 which is the form that samplers use. A mode is *lone* if it is independent of all others. The
 amplifiers are the phase-insensitive ones of `amplifiers.py`, which can be split off a lossy state
-to leave a purer and dimmer one.
+to leave a purer and dimmer one. The photons that they add need no hafnian, so they are cheap.
 
 `Moments` holds ⟨a†a⟩ as `normal`, ⟨aa⟩ as `anomalous` and ⟨a⟩ as `amplitude`, and its `pairing` is
 the B of a pure state. `Totals` is the distribution of the total photon number. `Moments.behind` and
@@ -73,7 +73,9 @@ class Part:
     def dimmest_mixture(self) -> Mixture:
         """Return the mixture whose pure state, undisplaced, has the fewest photons.
 
-        Only a `Correlated` core has several mixtures to choose from.
+        Only a `Correlated` core has several mixtures to choose from, which divide its light
+        differently between the pure state and the random displacement. The approximate samplers
+        take the dimmest, since they treat the displacement exactly.
         """
         if not isinstance(self.core, Correlated):
             return self.mixture
@@ -87,8 +89,9 @@ class Part:
     def before_amplifier(self) -> tuple[Array, "Part"]:
         """Return g for each mode, and the part that amplifiers of gain 1 + g turn into this one.
 
-        An amplifier adds noise in every dimension, so a part that leaves one in the vacuum has
-        none. Modes behind an interferometer must share one gain, since only that commutes with it.
+        An amplifier adds noise in every dimension, so none can be split off a pure part, or off one
+        that leaves a dimension in the vacuum. Modes behind an interferometer must share one gain,
+        since only that commutes with it.
         """
         core, none = self.core, (np.zeros(len(self.modes)), self)
         has_vacuum = self.basis is not None and self.basis.shape[1] < len(self.modes)
@@ -96,7 +99,8 @@ class Part:
             return none
         # Without a basis each mode may have its own gain. With one, the core has as many modes as
         # the part, and all entries of g are equal. `largest_g` gives the g of the strongest
-        # amplifier that can be split off, and 0 for classical light, which needs none.
+        # amplifier that can be split off, and 0 for classical light. That is a mixture of coherent
+        # states, which needs no hafnian anyway.
         if isinstance(core, Product):
             g = core.largest_g(each=self.basis is None)
             return (g, Part(self.modes, core.before_amplifier(g), self.basis)) if g.any() else none
@@ -146,7 +150,8 @@ class Parts:
         """Return the distribution of the total photon number.
 
         `Totals` holds a generating function ∝ ∏ (1 − q·z)^(−1/2)·exp(e·z/(1 − q·z)), with q and e
-        as arrays of 2 × modes. Those of the parts multiply, so their columns are put side by side.
+        as arrays of 2 × modes, which have an entry for each principal quadrature. The functions of
+        independent parts multiply, so their columns are put side by side.
         """
         each = [part.totals for part in self.parts]
         return Totals(np.hstack([own.q for own in each]), np.hstack([own.e for own in each]))

@@ -19,11 +19,13 @@
 // All 32 lanes must call `add_to` together.
 //
 // The "cofactor" of w in a subset S of a matrix's pairs of vertices is the hafnian of S and one
-// more vertex, with w left out. A "weight" is an edge of that matrix. A "tile" is the 16 subsets
-// that a warp does together (tile.cuh). `mma` is the tensor cores' instruction for C += A·B. TF32
-// is their short format for single precision, so a float is split into two such numbers, a high and
-// a low "part". `real` and `cplx` have the job's precision, and `__CUDA_ARCH__` is 100 times the
-// card's compute capability.
+// more vertex, with w left out. A "weight" is an edge of that matrix, here from v's partner to w.
+// The sum over all w asks whom that partner is matched with, and so gives the cofactor of v in the
+// larger subset S + v's pair. A "tile" is the 16 subsets that a warp does together (tile.cuh).
+//
+// `mma` is the tensor cores' instruction for C += A·B. TF32 is their short format for single
+// precision, so a float is split into two such numbers, a high and a low "part". `real` and `cplx`
+// have the job's precision, and `__CUDA_ARCH__` is 100 times the card's compute capability.
 
 // A lane's share of the cofactors or the sums: one vertex, in two subsets.
 struct Share {

@@ -8,9 +8,10 @@
 //
 // The shot's "amplitude" is the loop hafnian of its vertices, and positions 2p and 2p + 1 form pair
 // p. A sweep (tile.cuh) covers h pairs and one more vertex u, its "source". It leaves the
-// "cofactors", which are the scaled hafnians of those vertices with one left out. A further vertex
-// l then gives the amplitude Σ_w edge(l, w)·cofactors[w]. `Shots` (common/shots.cuh) holds the
-// batch's arrays, and `settle` there puts a photon in a mode.
+// "cofactors", which are the scaled hafnians of those vertices with one left out, and for ⋆ with
+// none left out. A further vertex l is matched with some w, or stays single, and so gives the
+// amplitude Σ_w edge(l, w)·cofactors[w]. `Shots` (common/shots.cuh) holds the batch's arrays, and
+// `settle` there puts a photon in a mode.
 //
 // Those arrays are shots × n, and hold each vertex's kind (UNPLACED until it has one), its scale,
 // and the random number in [0, 1) that places it. Each shot also has a status.
@@ -25,7 +26,7 @@
 // The edges and loops between the kinds of vertex. `_backends/tasks/batch.py` describes the host's
 // side.
 // `unitary` says that the edges form a unitary matrix, so that a draw knows the sum of its weights
-// in advance.
+// in advance. Such a graph has no loops.
 struct Graph {
     const cdouble* edges;  // kinds × kinds; or, if rank > 0, F of kinds × rank, for the edges F·Fᵀ
     const cdouble* loops;  // one for each kind, or for each position if `loops_by_position` is set
@@ -38,7 +39,8 @@ struct Graph {
 };
 
 // A sweep has at most 31 classes of pairs, so that a warp has a lane for each. They have two
-// vertices each, and there are two sources.
+// vertices each, and there are two sources, u and ⋆. A shot can have more vertices than this, since
+// a class can stand for several equal pairs.
 constexpr int MOST_VERTICES = 64;
 
 // The positions of a sweep's vertices, in the order of its cofactors. The first two are u and ⋆.
@@ -147,7 +149,8 @@ struct Shot {
         for (int a = lane(); a < n; a += WARP) excess[a] = log2(scale(a));
         __syncwarp();
         // Round the scales to powers of two, which multiply exactly. Passing each remainder on to
-        // the next vertex keeps the product of the scales.
+        // the next vertex keeps the product of the scales, and so the scaled hafnian, within a
+        // factor √2 of what the rounds have made it.
         double carried = 0;
         for (int a = 0; a < n; ++a) {
             const double exponent = excess[a] + carried, rounded = floor(exponent + 0.5);
@@ -159,7 +162,8 @@ struct Shot {
 
     // Put the next photon into mode i with a probability proportional to sᵢ + 1, where sᵢ photons
     // are there already. This is Pólya's urn, with a ticket for each mode and one for each photon
-    // so far.
+    // so far. The weight is that of applying a†ᵢ to the pattern. The method `pairs` places the
+    // first photon of each pair in this way, and draws the second with `draw_photon`.
     __device__ void add_photon(int position) const {
         const int ticket = uniform(position) * (shots.modes + position);
         settle(shots, index, position, ticket < shots.modes ? ticket : kind(ticket - shots.modes));
@@ -167,7 +171,7 @@ struct Shot {
 
     // Return the scaled loop hafnian of the vertices placed so far, by closing the last sweep's
     // cofactors with the vertex at `position`. If that is not placed yet, the result leaves out its
-    // whole pair, and is the cofactor of the sweep's source.
+    // whole pair. Its partner is the sweep's source u, so that is the cofactor of u.
     __device__ cdouble amplitude(
         int position, const Columns& columns, const cplx* cofactors) const {
         if (kind(position) == UNPLACED) return widen(cofactors[0]);
@@ -180,7 +184,8 @@ struct Shot {
     // Set the coefficient of each term of a draw, and return the sum of their magnitudes. For a
     // factored graph, term c is column c of F, with the coefficient Σ_w F[w, c]·cofactors[w].
     // Otherwise each vertex is a term, and the first vertex of each kind takes the cofactors of all
-    // of that kind.
+    // of that kind. The terms then have different rows, which for a unitary matrix are orthonormal,
+    // as `draw_photon` needs for the sum of the weights.
     // There are `count` terms. `cofactors` and `kinds` have an entry for each of the `vertices`,
     // without ⋆. For a factored graph, edges[l, w] = Σ_c F[l, c]·F[w, c], so the sum over w is done
     // here once for all modes l.
@@ -208,7 +213,9 @@ struct Shot {
 
     // Place the photon at `position` in a mode l that is drawn with the weight
     // |Σ_w edges[l, w]·cofactors[w]|², where w includes ⋆. The photon gets the scale that brings
-    // the size of the shot's amplitude back to 1. `scratch` is the shot's share of shared memory.
+    // the modulus of the shot's scaled amplitude back to 1. That keeps it in range, and lets the
+    // next sweep check its digits by finding the 1 again. `scratch` is the shot's share of shared
+    // memory.
     __device__ void draw_photon(
         int position, const Columns& columns, const cplx* cofactors, void* scratch) const {
         // The vertices are u and those of the classes. The scratch holds the terms, and then a

@@ -12,7 +12,8 @@
 //
 // In fixed point, limb k is a signed integer with the place value 2^(−24k), and LIMB_BITS is that
 // 24. In double-double, the number is the plain sum of its two limbs. DOUBLE and DOUBLE_DOUBLE are
-// the widths 1 and 2.
+// the widths 1 and 2. Fixed point has from 6 to 100 limbs. Fewer would be no better than
+// double-double, and with at most 100 a sum of products of limbs is still exact in a double.
 
 // A view of one memory of such numbers.
 struct Wide {
@@ -80,8 +81,9 @@ struct Wide {
 
     // Set out = 1/√a, for a ≥ 1/2. Each Newton step y ← y + y·(1/2 − a·y²/2) doubles the correct
     // bits, starting from those of double precision.
-    // This overwrites FIRST and SECOND, and `out` must differ from those. The argument is a
-    // Cholesky pivot of (I + a state's covariance)/2, which is why it is at least 1/2.
+    // This overwrites FIRST and SECOND, and `out` must differ from those and from a. The argument
+    // is a Cholesky pivot of (I + a state's covariance)/2, where the vacuum's covariance is I. No
+    // eigenvalue of that matrix is below 1/2, and so no pivot is.
     __device__ void inverse_root(int out, int a) const {
         double value = 0;
         // In fixed point, four limbs reach 72 bits behind the point, which is enough for a double.

@@ -85,8 +85,8 @@ def strongest_column(sums: Array, edges: Array, moments: Array) -> tuple[int, St
     excess, scatter = running[stops] - running[starts], share * (1 - share) * edges[-1] * variance
     # The excess is a sum over a share of the rows, drawn without replacement. Its third cumulant is
     # (1 − 2·share)·jump times its variance, so that is the jump in Bernstein's variance +
-    # jump·excess/3. On the short side of a skewed distribution the correction is negative, and the
-    # floor keeps it from taking away more than a third of the variance.
+    # jump·excess/3. The correction is negative for an excess that points away from the long tail.
+    # A chosen floor keeps it from taking away more than a third of the variance.
     scatter += np.maximum((1 - 2 * share) * jump * excess, -scatter) / 3
     # The best of c candidates reaches a σ² of about 2·ln c by chance, so that is taken off.
     merit = excess**2 / (scatter + 1e-3) - 2 * np.log(candidates)[:, None]
@@ -99,7 +99,7 @@ def strongest_direction(sums: Array, sizes: Array) -> tuple[Array, int, int]:
     """Find the blocks in which many quantities have moved together, each by too little to see.
 
     `sums` is blocks × quantities of equal variance, and `sizes` counts each block's rows. Return
-    how far each quantity has moved, the first of those blocks, and the one after the last.
+    each quantity's excess in those blocks, the first of the blocks, and the one after the last.
 
     `centred` holds each block's excess, as a vector over the quantities. Blocks that have moved in
     the same direction have a positive dot product, or *overlap*. A stretch's *contrast* c is 1
@@ -123,7 +123,8 @@ def strongest_direction(sums: Array, sizes: Array) -> tuple[Array, int, int]:
 def refined(values: Array, start: int, stop: int) -> tuple[int, int]:
     """Move the ends of a stretch, row by row, to where its mean differs most from the rest.
 
-    A stretch that ends within noise of the run's start or end is extended to it.
+    A stretch that ends within noise of the run's start or end is extended to it. Otherwise a change
+    that lasts to the end would often be reported as stopping just short of it, by chance.
 
     `values` has the quantity in every row, and must not be constant.
     """

@@ -1,7 +1,9 @@
 """Add up a torontonian's terms without their signs, separately for each size of subset.
 
-A term is the probability that its subset of the modes is dark, and these sums determine the
-distribution of the number of clicks. The terms come from `torontonian.py` beside this file.
+A term is the probability that its subset of the modes is dark. A shot with d dark modes has C(d, k)
+dark subsets of size k, so the sum for that size is the mean of C(d, k). Those means determine the
+distribution of d, and so of the number of clicks. The terms come from `torontonian.py` beside this
+file. Each needs a Cholesky decomposition of (I + the subset's covariance)/2.
 
 An *item* fixes the subset of the *outer* modes, and one SIMD lane runs through all subsets of the
 other, *inner* modes. `Sums` in `tasks/torontonian.py` holds their numbers, `outer` and `inner`, and

@@ -91,8 +91,8 @@ def _pair_up(vertices: Array, step: Step, copies: Array, plan: Any) -> float:
             return math.inf
         plan.first[plan.classes], plan.second[plan.classes], plan.count[plan.classes] = a, b, count
         plan.classes += 1
-    # Each subset takes one multiply-add for each vertex that it holds and each that can join it.
-    # The 8 is an empirical weight for a subset's overhead.
+    # For each vertex that can join a subset, the sweep sums over the vertices that the subset
+    # holds. That makes about held² multiply-adds. The 8 is an empirical weight for its overhead.
     return (held * held + 8) * subsets
 
 
@@ -127,10 +127,16 @@ def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
     A pack that counts pairs holds only this one shot, which has the index 0 in the pack's arrays.
     """
     plan, free, positions = pack.plan[0], pack.copies, 2 * step.h + 2
-    # A shot that draws photons needs the product of its scales to stay as it is. A hafnian, which
-    # has no random numbers, can have them rounded to powers of two, which scale without error. That
-    # moves the product by up to √2 for each vertex, and is done only up to WHOLE_PAIRS pairs.
+    # Every term of a hafnian has the product of all scales as a factor. A draw chooses its photon's
+    # scale so that the scaled hafnian has the modulus 1, and the next sweep may check its digits by
+    # finding that 1 again. So a shot that draws photons must keep the product as it is.
+    # A lone hafnian, which has no random numbers, has its scales divided out at the end. They can
+    # be rounded to powers of two, which scale without error and so keep whole numbers exact. That
+    # moves the product by up to √2 for each vertex, which could take a large hafnian out of range.
+    # So it is done only up to the chosen limit of WHOLE_PAIRS pairs.
     whole = job.uniforms.shape[1] == 0 and step.h < WHOLE_PAIRS
+    # The scratch array `free` serves twice. It is first the mask of the positions that no class has
+    # claimed, which starts as all but u's pair.
     # A cofactor is the hafnian with one vertex left out. The sweep writes one sum of cofactors for
     # all copies of a vertex in a class, so the entries of the other copies must be zero.
     for position in range(positions):
@@ -144,7 +150,9 @@ def _use_counted(job: Job, shot: int, pack: Pack, step: Step) -> None:
         plan.second[index] = _gather_copies(job, shot, free, plan.second[index], count, whole)
         plan.stride[index] = plan.own_stride
         plan.own_stride *= count + 1
-    # From here on, `free` lists the positions that the sweep reads, whose edges are made afresh.
+    # The mask has done its job. From here on, `free` is a list of the positions that the sweep
+    # reads, which are two for each class and then u's pair. Their scales may have changed, so their
+    # edges are made afresh.
     listed, edges = 0, pack.edges[0]
     for index in range(plan.classes):
         free[listed], free[listed + 1] = plan.first[index], plan.second[index]

@@ -2,8 +2,9 @@
 
 The formula has a term for each choice of the rows' signs. Equal rows are merged, so a matrix is
 given as its distinct `rows`, their `copies`, and its number of `terms`. The results are `sums`,
-which is Σ term, and `squares`, which is Σ|term|² and shows the rounding error. *Work* is time in
-complex multiply-adds.
+which is Σ term, and `squares`, which is Σ|term|². The terms' rounding errors add up at random, so
+the error of the sum is proportional to the root of the latter. *Work* is time in complex
+multiply-adds.
 
 A `PermanentStack` holds those arrays for many n × n matrices. The kernel `glynn_sums` divides a
 matrix's terms into *parts*, one for each block of threads. `sources.constant` reads a constant from
@@ -25,7 +26,8 @@ from gpugbs._core.types import Array
 
 # A thread works on _CHAINS terms at once (see `kernels/permanent/permanent.cu`).
 _CHAINS, _MOST_WARPS = sources.constant("CHAINS"), sources.constant("MOST_THREADS") // WARP
-# The terms that one block adds up. With the matrix, this fixes the order of the additions.
+# One block adds up so many terms. The number is chosen, and is the same for every card and batch.
+# So the order of the additions, and with it the rounding, depends on the matrix alone.
 _PART_TERMS = 1 << 16
 # A grid takes at most so many parts of each matrix, which bounds the memory for their results.
 _PARTS_AT_ONCE = 1 << 13
@@ -50,7 +52,8 @@ def execute(
     room = batch_room(gpu.free_memory(), limit) // 2
     # A matrix takes 16 bytes for each entry. The rest allows for its copies and its two sums.
     for rows in gpu.chunks(len(stack), 20 * n * n + 32, room):
-        # This is a view of some of the matrices, so the downloads below fill the stack itself.
+        # This `part` is some whole matrices, and not a part of one's terms. It is a view, so the
+        # downloads below fill the stack itself.
         part = stack.part(rows)
         part.sums[:] = part.squares[:] = 0
         named = gpu.upload_all({name: each for name, each in vars(part).items() if name != "terms"})
@@ -67,7 +70,8 @@ def add_terms(gpu: Launcher, named: dict[str, Any], terms: Array, room: int) -> 
     """
     # The table of binomials stays on the GPU. It weighs the choices of signs among equal rows.
     n, named = named["n"], named | {"binomials": gpu.constant(binomials)}
-    # A block's shared memory has some common tables, and one more for every two columns.
+    # A block's shared memory has its bookkeeping of the signs and their weights. The kernel takes
+    # the columns two at a time, and each such pair adds a table of its partial sums and products.
     shared = sources.constant("TABLES_BYTES") + math.ceil(n / 2) * sources.constant("PAIR_BYTES")
     sizes = np.where(terms > 0, np.frexp(terms - 1)[1], -1)  # the logarithm, rounded up
     for size in np.unique(sizes[sizes >= 0]).tolist():

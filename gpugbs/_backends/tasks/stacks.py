@@ -20,12 +20,14 @@ from gpugbs._backends.tasks.task import Rows, Shared, Task
 from gpugbs._core.types import Array
 
 # What became of a matrix. An *unfit* one is not finite, is not symmetric where it must be, or has
-# integers that a double cannot hold. The host then looks at the whole stack as the user gave it.
+# integers that a double cannot hold. The host then takes the whole stack as the user gave it, so
+# that it can word any error in the user's terms.
 IS_SETTLED, IS_LEFT, IS_UNFIT = range(3)
-# The most rows of a matrix for this task. A larger one takes far longer than its copy to the host.
+# The most rows of a matrix for this task. A larger one takes far longer to compute than to copy to
+# the host, so keeping it on the GPU would gain nothing.
 MOST_HAFNIAN_ROWS_ON_GPU, MOST_PERMANENT_ROWS_ON_GPU = 64, 40
 # The rows from which the GPU looks for structure. A smaller matrix takes it less time than the CPU
-# would need to make use of any.
+# would need to make use of any. These limits are chosen, and not derived.
 STRUCTURED_HAFNIAN_ROWS, STRUCTURED_PERMANENT_ROWS = 34, 26
 
 

@@ -48,7 +48,7 @@ _FLAGS = "--header or --no-header settles it"
 
 
 def could_be_heading(cells: list[str], width: int) -> bool:
-    """Return whether a line is unlike the rows of `width` cells, even if it had a slip.
+    """Return whether a line is too unlike the rows of `width` cells to be one of them with a slip.
 
     A line of the full width must be mostly text, like "a,b,c", and not just damaged numbers, like
     "O.1,0.2x". A line of another width may instead begin with text, like "Run 3". But "about 0.1"
@@ -165,7 +165,7 @@ def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
         In patterns of 16 or more columns for `probability`, it is a header.
         In patterns of 8 to 15 columns it is refused, and so it is in 3 or more columns if it ends
         at least 2 above every count below. In other patterns it is data, with a notice.
-        In a transfer matrix it is refused, if both readings are possible.
+        In a transfer matrix it is refused if it could be either a header or a row.
 
     `table` still includes that row, and `first` is its line. Samples have their *record* if gpugbs
     wrote them and they are unchanged, and the caller then sets `expected.header` to False.
@@ -198,10 +198,11 @@ def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
         if expected.header is None:
             raise ValueError(f"line {place}: {line!r} could be a header or the first row; {_FLAGS}")
         return expected.header
-    # The table holds shots. A real one is unlikely to count up so far, or so far beyond all other
-    # counts. The limits of 8 and 3 columns are chosen.
+    # The table holds shots. A real one is unlikely to count up through 8 columns, or through 3 to a
+    # count at least 2 above any in the other rows. Those limits are chosen.
     if columns >= 8 or (columns >= 3 and last > table[1:].real.max() + 1):
-        # Where each row gets a result of its own, it could have been chosen, unless it is huge.
+        # For `probability`, each row gets a result of its own, and the user may have written such a
+        # pattern on purpose. So the user must decide, unless the pattern would be huge.
         if not expected.drops_doubtful_shot and columns < _NO_PATTERN_COUNTS_TO:
             if expected.header is None:
                 raise ValueError(
@@ -271,7 +272,7 @@ def has_index_column(table: Array, corner: str | None, first_line: int, expected
     if expected.kind == "vector" and rows > 1 and columns == 2:
         return counts_up(first) or (are_ids and corner is not None and named)
     # In a square table, a column of 0 and 1 under a name like "input" may be data, as it is in
-    # "input,b / 1,0 / 0,1". Otherwise the name is believed.
+    # "input,b / 1,0 / 0,1". Otherwise the name makes it an index, and an empty corner always does.
     if named and are_ids and (corner == "" or rows != columns or first.real.max() > 1):
         return True
     if expected.kind != "transfer" or not counts_up(first):

@@ -36,7 +36,9 @@ def count_cumulants(state: State, tuples: Array) -> Array:
     cumulants = np.zeros(len(tuples))
     # `by_powers` groups the tuples by how often they repeat each distinct detector. A power of a
     # count is nᵖ = Σₖ stirling(p, k)·n·…·(n − k + 1), and `left` has each detector's k, the number
-    # of its factors that are left after merging.
+    # of its factors that are left after merging. That rule turns factorial moments into moments by
+    # putting z = exp(t) in their generating function F(z). The same substitution in ln F turns
+    # factorial cumulants into cumulants, so the rule holds for them too.
     # A group has its `rows` in `tuples`, each row's `distinct` detectors, and the `powers` p, which
     # say how often each occurs. stirling(p, k) counts the ways to divide p things into k sets.
     for rows, distinct, powers in by_powers(tuples):
@@ -57,7 +59,7 @@ def _factorial_cumulants(state: State, tuples: Array) -> Array:
     U = Σ uᵢ·diag(Pᵢ) holds the chances Pᵢ that the photons of each mode reach detector i.
 
     F(z) = ⟨∏ zᵢ^nᵢ⟩ has a variable for each place in the tuple, even if a detector is repeated. The
-    first sum gives the cycles, and the second the paths.
+    first sum starts at k = 1 and gives the cycles. The second starts at 0 and gives the paths.
     """
     order, routes, moments = tuples.shape[1], state.routes, state.moments
     if order == 1:
@@ -78,9 +80,10 @@ def _factorial_cumulants(state: State, tuples: Array) -> Array:
     normal, anomalous = moments.normal[square], moments.anomalous[square]
     second = np.block([[normal.conj(), anomalous], [anomalous.conj(), normal]])
 
-    # A cycle can be turned so that it starts at the last detector, which cancels the 1/k. Its
-    # mirror image has the conjugate value, and taking the real part for the two cancels the 1/2. So
-    # only the columns of that detector's operators a are needed, which are `starts`.
+    # A cycle can be turned so that it starts at the last detector, which cancels the 1/k.
+    # Swapping every a with its a† conjugates X, so the cycles that start at an a† are the
+    # conjugates of those that start at an a. Together they give twice the real part, which cancels
+    # the 1/2. So only the columns of that detector's operators a are needed, which are `starts`.
     starts = np.flatnonzero(chances[:, -1].any(axis=0))
     both = np.tile(chances, 2)
     ends = _sum_over_orders(second, both[:, :-1], second[:, :, starts])
@@ -99,6 +102,9 @@ def _modes_reaching(routes: Routing, tuples: Array) -> tuple[Array, Array]:
 
     The modes have the shape tuples × modes, and the chances tuples × detectors × modes. Where a
     detector has fewer modes of its own than the others, mode 0 fills the gap with the chance 0.
+
+    A repeated detector has its residents listed once for each place. The copies have the same rows
+    in X, so that gives the same sums as one mode with the chance 1 at each of those places.
     """
     residents, (count, order) = routes.residents[tuples], tuples.shape
     # `residents` is tuples × order × modes, padded with −1. The identity matrix gives each place in

@@ -4,18 +4,21 @@ The method needs modes × modes numbers for B, which is 510 MiB for 8,176 modes 
 The set-up and the audit are on the CPU, outside `memory=`, and each worker of a cluster does its
 own set-up. A larger focus also refines the fields, by sums over all pairs of occupied modes. A step
 makes one such sum from focus 8 on, and focus + 1 of them from 10 on. With n of m modes occupied, a
-shot then takes a time of the order m·n² or focus·m·n². The caps on the fields and the method's
-thresholds were chosen by trial on random circuits and on the experiments Jiuzhang 2.0 and Borealis.
+shot then takes a time of the order m·n² or focus·m·n². A mode's effect on the fields can diverge,
+so it is capped. Those caps and the method's thresholds were chosen by trial on random circuits and
+on the experiments Jiuzhang 2.0 and Borealis.
 
 Drawing a count goes through n = 0, 1, 2, … in turn. Above 1,000 photons in a mode it always runs in
-double precision, and a GPU refuses more than 10⁵. The audit lists each mode's counts, and is
-refused if those lists would not fit in memory. With a block, an overflow of half precision is an
-error.
+double precision, and a GPU refuses more than 10⁵. The audit lists the probability of each count of
+a mode, and is refused if those lists would not fit in memory. With a block, the sums are in single
+precision, but a GPU holds B and the fields in half precision. An overflow of those is an error.
 
 B is the matrix that pairs the photons of the state's *pure part*, which is what remains without its
-random displacement. The *focus* is the number of photons that a step treats exactly, and the
-*fields* stand in for the others. With a *block*, they are renewed only once for so many modes. The
-*audit* recomputes some shots more accurately, to estimate the error (`error.py`). `Method` in
+random displacement. A *step* draws one mode's count, whose exact distribution needs a loop hafnian
+of B on all earlier photons. The *focus* is the number of those that a step treats exactly. The
+others act only by their mean effect on the hafnian's entries, which follows from a few *fields* for
+each occupied mode. With a *block*, those are renewed only once for so many modes. The *audit*
+recomputes some shots more accurately, to estimate the error (`error.py`). `Method` in
 `_methods/method.py` states the contracts of the members below.
 
 `set_up(state)` decomposes the state at its first call, and returns the same object after that. The
@@ -52,9 +55,10 @@ class CavityMethod(Method):
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
         super().__init__(state, options, seed)
-        # A state of `unstated` strength is known only up to a *tilt*, a factor for each photon,
-        # which drops out at a fixed total. Shots of another total are rejected, so the tilt is
-        # chosen to make the wanted total the mean one.
+        # A state's strength is `unstated` if it was made without saying how bright it is, as from a
+        # graph alone. Its B is then known only up to a factor. That is a *tilt*, which weighs every
+        # pattern of n photons by tⁿ, and so drops out at a fixed total. Shots of another total are
+        # rejected, so the tilt is chosen to make the wanted total the mean one.
         if state.unstated and options.photons:
             tilts = np.full(state.modes, state.totals.tilt_for(options.photons))
             self.state = State(state.mixture.tilted(tilts))
@@ -111,6 +115,8 @@ class CavityMethod(Method):
         With a block, shots go through matrix products in large *panels*, which cost the same
         however empty they are. So under a condition `retries.py` chooses the attempts. The shots
         are the same as those of `Method.draw`.
+
+        `zeros`, if given, is an array of zeros that receives the readings.
         """
         if not (isinstance(self.sizes, BlockSizes) and self.filters.conditions):
             return super().draw(backend, shots, zeros)

@@ -4,18 +4,26 @@ For each mode, the shots' polynomials p (see `reading.py`) are evaluated on a ci
 loop hafnians. The host then interpolates each p and draws the mode's reading (`steps.py`).
 
 A *back end* is the CPU or GPU that computes the hafnians. Their *vertices* are their rows, of which
-a shot has one for each photon or click so far. An *amplifier* is the part of a mixed state's light
-that needs no hafnian (`_states/amplifiers.py`).
+a shot has one for each photon or click so far. One serves for a click, since the detector is taken
+to absorb light only until its first photon, and the rest is heterodyned. An *amplifier* adds the
+part of a mixed state's light that needs no hafnian (`_states/amplifiers.py`).
 
 A *shot* is one sample, and an *attempt* is one try at it, which a condition may reject. It starts
 from a pure state exp(a†Ba†/2 + γ·a†)|0⟩ and a heterodyne outcome for every mode. One mode after
 another has that outcome replaced by a *reading*, which is its count or its click. A shot's *fields*
-are each mode's conjugate outcome z, and then each mode's *loop* g = γ + B·z.
+are each mode's conjugate outcome z, and then each mode's *loop* g = γ + B·z. How the other modes
+are measured does not change a mode's statistics, so the readings are exact. Heterodyning the later
+modes just leaves the mode at hand in a pure state.
 
 To measure mode k, its z is set to 0. With w for its a†, its state is then p(w)·exp(B_kk·w²/2 +
 g_k·w). Here p is the loop hafnian of B on the vertices, with the loops gᵢ + w·B_ik. Only the
 vertices that are *linked* to k, by a path of nonzero entries of B, are needed, since the others
-just scale p. A *herald* is the condition that some modes have given readings.
+just scale p.
+
+A *herald* is the condition that some modes have given readings. So that no attempt misses it, its
+photons can be *taken out* beforehand, by applying a mode's lowering operator once for each photon
+or click (`chain/subtraction.py`). Each is a derivative of the amplitude by that mode's z, just as a
+counted photon is, and so is a vertex from the start.
 """
 
 from typing import NamedTuple
@@ -74,24 +82,29 @@ class ByHafnians(NamedTuple):
     ) -> tuple[Array, Array]:
         """Return the counts in the order of measurement, and which attempts were finished.
 
-        `amplified` is shots × modes, and marks the modes that an amplifier has made click. Only the
-        first modes, which it covers, are measured. An attempt stops once it cannot be accepted.
+        `amplified` is shots × modes, and marks the modes that an amplifier has made click. They
+        click whatever else they hold, so they stay heterodyned and get no vertex. If `amplified`
+        has fewer columns than the state has modes, only so many of the first modes are measured. An
+        attempt stops once it cannot be accepted.
 
         Row i is attempt `attempts[i]` at the shot `shots[i]`. `start` has the photons that a herald
         has taken out of the state beforehand, which the counts do not include.
         """
         ordered, (count, measured) = self.ordered, amplified.shape
         start = start or HeadStart.none(count, measured)
-        # The photons that a herald has taken out are every shot's first vertices. `start.copies`
-        # has their number for each mode, and `HeadStart.none` has no such photons.
+        # `start.copies` counts the photons taken out of each mode, and `HeadStart.none` has none.
         taken = np.arange(measured).repeat(start.copies)
         # `is_counted` marks the modes whose photons are counted. Any other mode only clicks, and
         # adds at most one vertex.
         most = len(ordered.pairing) + (_MOST_VERTICES if ordered.rules["is_counted"].any() else 0)
         # MEASURED means that a shot is ready for its next mode. `total` counts its photons or
-        # clicks so far, and `unsettled` the modes that are still to be measured. The first `listed`
-        # entries of `vertices` hold each vertex's mode. The last four arrays are filled anew for
-        # each mode: the linked vertices, their number, the degree of p, and where p's values begin.
+        # clicks so far. `unsettled` bounds the clicks still to come, by the modes not yet measured,
+        # and serves to reject a shot early that cannot reach its least total. It also counts the
+        # modes of `start.is_settled`, which are skipped below. That does no harm, since the least
+        # total is 0 wherever photons are taken out.
+        # The first `listed` entries of `vertices` hold each vertex's mode. The last four arrays are
+        # filled anew for each mode: the linked vertices, their number (`size`), the degree of p,
+        # and where p's values begin.
         batch = steps.Attempts(
             shots,
             attempts,
@@ -123,10 +136,14 @@ class ByHafnians(NamedTuple):
         # work pays for.
         work = count * axes.size / 2
         share(begin, useful_threads(self.threads, count // ROWS_PER_CLAIM, work), work)
-        # Taking out photons also shifts the fields. `shifts` has no columns if there is no shift.
+        # Taking out photons multiplies the fields' normal density by the squared loop hafnian of
+        # those vertices. That depends on only a few of the normal numbers, so those were drawn
+        # separately, and `shifts` is what they add to the fields. It has no columns if there is no
+        # shift.
         batch.fields[:, : start.shifts.shape[1]] += start.shifts
         batch.vertices[:, : len(taken)] = taken
-        # A settled mode is known to hold no further photon, and its z is 0 already.
+        # The herald fixes the count of a *settled* mode, as it does if the mode is dark. So that
+        # holds no photon beyond those taken out, and its z is 0 already.
         for mode in np.flatnonzero(~start.is_settled).tolist():
             # This rejects the shots whose total can no longer be accepted. In those that are to be
             # measured, it sets the mode's z to 0 and finds the linked vertices.
@@ -142,7 +159,8 @@ class ByHafnians(NamedTuple):
         It sets `shots.first_value` to where each shot's values begin.
         """
         # `pairs` is each shot's number of linked vertices, halved and rounded up. A shot with none
-        # needs no hafnian, so the loop skips that bin, and `size` is the number of pairs less 1.
+        # needs no hafnian, so `[1:]` cuts off that bin. The loop's `size` is an index into the
+        # other bins, and so is the number of pairs less 1, whereas `shots.size` counts vertices.
         # `gathering` lets a GPU run all batches together, so their results exist only after the
         # block.
         pairs, batches, done = (shots.size + 1) // 2, [], 0

@@ -35,6 +35,9 @@ _PHOTONS_IN_SINGLE = 40
 class Schmidt(NamedTuple):
     """The Schmidt states that are kept at one cut. Those with an even total come first.
 
+    The pure state's photons come in pairs, so a tensor's entry is zero unless its row and its
+    column have the same parity of photons. This order keeps the rows of each parity together.
+
     The vacuum is state 0. `bond` has the states' photon counts, in a *slot* for each bond mode that
     a state occupies (see `Bond` in `_backends/tasks/mps.py`). `bond.modes` and `bond.counts` are
     both states × slots. `Bond.of` makes them from counts that are states × bond modes, and
@@ -78,7 +81,7 @@ class Schmidt(NamedTuple):
         """Keep only the states of at least this weight, and always the vacuum.
 
         Taking a photon from a state makes it heavier, so the kept set stays closed under that, as
-        `Bond.taken` requires.
+        `Bond.taken` requires. `dropped` stays what the bond size alone has dropped.
         """
         states = np.flatnonzero(self.weights >= min(floor, self.weights[0]))
         return self._replace(bond=self.bond.taken(states), weights=self.weights[states])
@@ -154,14 +157,15 @@ class Truncation:
         listed = [Schmidt.of(occupations, bond) for occupations in spectra]
         worst = max(listed, key=lambda schmidt: schmidt.dropped)
         self.worst_cut = worst.dropped
-        # A column that weighs less than this floor is dropped.
+        # A column's weight is the probability of its level and its state together, and it is
+        # dropped below this floor. A lighter state would keep no column, so it is dropped too.
         self.floor = max(_COLUMN_SHARE * worst.heaviest_dropped, _ROUNDING)
         self.schmidts = [schmidt.above(self.floor) for schmidt in listed]
         photons = max(schmidt.bond.counts.sum(axis=1).max() for schmidt in self.schmidts)
         self.needs_double = photons > _PHOTONS_IN_SINGLE
 
-        # The sizes are estimated, since weighing the columns is slow. An entry is zero unless its
-        # row and its column have the same parity of photons, so only half of them are stored.
+        # The sizes are estimated, since weighing the columns is slow. Parity makes half of the
+        # entries zero, and those are not stored.
         states = np.array([len(schmidt.weights) for schmidt in self.schmidts[:-1]])
         sites = zip(cuts.joints, self.schmidts[1:], strict=True)
         heights = [self._heights(*site) for site in sites]

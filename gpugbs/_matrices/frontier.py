@@ -6,6 +6,10 @@ open vertices. That is the hafnian of those, without loops, and of all copies of
 vertices, with their loops. It is divided by √∏aᵢ! and by the closed vertices' √∏nᵢ!, as a Fock
 amplitude is. docs/structure.md derives the steps.
 
+A new vertex can be matched only with open ones, so the table needs no axis for a closed one. A
+vertex's loop enters only when it closes. `chain` relies on that, since measuring a mode changes the
+loops of the vertices that have an edge to it.
+
 The table is a flat array with one *axis* for each open vertex, in the order in which they were
 opened. The first open vertex's index runs fastest. An axis's *stride* is the distance between two
 entries that differ by one copy of its vertex, and is ∏(nᵢ + 1) over the earlier axes.

@@ -39,7 +39,8 @@ from gpugbs._probabilities.rough import rough_acceptance
 from gpugbs._states.state import State
 
 # No approximate method is offered for a condition of a lower probability than this. It would have
-# to wait for the condition to hold, and its error grows with the wait.
+# to reject attempts until the condition holds. And conditioning on a chance p can magnify its error
+# about 1/p times, since the rare patterns may be just those that it gets wrong.
 _RAREST_ADVISED = 1e-3
 # Nor is one offered if a mode holds more photons than this, apart from its displacement, since its
 # error would take long to estimate. Both limits are chosen.
@@ -96,6 +97,7 @@ def _rehearsed(method: Method, shortcut: Shortcut, shots: range) -> list[Tradeof
         return []
     needs = check_run(other, backend, cost, quickly=True)
     error = adviser_for(method.name).quoted_error(other, backend, needs.attempts)
+    # This times the small run, and scales that by the ratio of the two runs' work.
     seconds = rehearsed_seconds(other, cost, needs, backend.name)
     return [Tradeoff(f"{name} {value}", error, needs.work(cost), needs.memory, seconds)]
 
@@ -118,13 +120,14 @@ def alternatives(state: State, options: Options, shots: int) -> list[str]:
     its time and its error, or is said to fail, with its error. What is said rests on modelled work,
     and only the times are measured.
 
-    The decorator keeps BLAS to one thread if the state's matrices are of middling size.
+    The decorator keeps BLAS to one thread if the state's matrices are of middling size, where more
+    threads would gain little and may wait for each other.
     """
     if exact := _exact_advice(state, options, shots):
         return [exact]
-    # The error depends on the overall squeezing. That is `unstated` if the user has given only the
-    # state's shape, which is enough for shots with a fixed total.
-    # `single_modes.n` is each mode's mean number of photons without its displacement.
+    # The error depends on the overall squeezing. That is `unstated` if the user has given a graph
+    # without it. Exact shots of a fixed total need no more, since it scales all their chances
+    # alike. `single_modes.n` is each mode's mean number of photons without its displacement.
     if state.unstated or state.single_modes.n.max() > _BRIGHTEST_ADVISED:
         return []
     names = (name for name, entry in METHODS.items() if entry.is_approximate)

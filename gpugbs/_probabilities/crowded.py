@@ -1,7 +1,8 @@
 """One pattern of counts by itself, for the algorithms that need no batch of sweeps.
 
-They serve a pattern that is crowded into few modes, or whose matrix has structure. Each has a
-`work`, and an `evaluate` that returns the logarithms of p(s)/p(0) and of its error.
+They serve a pattern that is crowded into few modes, or whose matrix has many zeros or a low rank,
+when the general algorithm is slower or loses its digits. Each has a `work`, and an `evaluate` that
+returns the logarithms of p(s)/p(0) and of its error.
 
 Work is an estimate of time in complex multiply-adds. `readings.py` chooses among the algorithms,
 and `_matrices/repeated.py` describes a graph whose vertices have copies.
@@ -48,9 +49,11 @@ class Pattern(NamedTuple):
     def form(self) -> Moments:
         """Return the occupied modes' A and b, held in a `Moments` as `tilts.py` describes.
 
-        The real matrix A and vector b determine the generating function of the counts. They follow
-        from C̄, B and γ as a state's covariance above the vacuum's and half its mean follow from
-        ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩. So a `Moments` can hold them, though they are not the state's moments.
+        The real matrix A and vector b have a row for each quadrature. They give the generating
+        function Σ p(s)·∏zᵢ^sᵢ/p(0) = exp(bᵀ·(Z⁻¹ − A)⁻¹·b)/√det(I − Z·A), where the diagonal Z has
+        each zᵢ twice. A and b follow from C̄, B and γ as a state's covariance above the vacuum's
+        and half its mean follow from ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩. So a `Moments` can hold them, though they
+        are not the state's moments.
         """
         edges, k = self.graph.edges, len(self.counts)
         # As in `Bargmann.as_moments`, the three fields are C̄, B and γ. A pure state has C = 0.
@@ -94,8 +97,8 @@ class Pattern(NamedTuple):
 class AsHafnian:
     """The pattern's hafnian as `hafnian` would take it, which may use zeros or exact arithmetic.
 
-    A mixed state's matrix is seldom sparse, so as a rule only a pure state gains from a shallow
-    circuit.
+    A pure state's B = U·diag(tanh r)·Uᵀ has the zeros that a shallow circuit U leaves. A mixed
+    state's B and C come from the inverse of a matrix, which as a rule fills those zeros in.
     """
 
     def __init__(self, pattern: Pattern) -> None:
@@ -104,8 +107,11 @@ class AsHafnian:
 
     @cached_property
     def work(self) -> float:
-        """The work if the matrix has many zeros. Otherwise this algorithm is the last resort."""
-        # This is the least work among the algorithms that use the graph's zero entries.
+        """The least work among the algorithms that use the graph's zero entries.
+
+        It may be infinite if there are few zeros. The caller can still try `evaluate` as a last
+        resort, since that has other algorithms too.
+        """
         return work_by_zeros(self._pattern.graph, self._machine)
 
     def evaluate(self) -> tuple[float, float]:

@@ -54,10 +54,12 @@ def probability(
     their sum cancels heavily. In a shallow state, each mode is coupled only to nearby ones.
 
     A value that parity or a missing coupling makes zero is exactly zero. With internal modes or
-    dark counts it may be noise, of about 10⁻³⁰ of the chance for one photon more. The noise of a
-    zero by interference is typically 10⁻³⁰ of its terms, and a probability just above that has only
-    the digits that the matrix's rounding leaves. A mode in which a photon is counted must have a
-    mean of at least 10⁻²⁸⁰, and a pattern that needs decimal arithmetic may take about a minute.
+    dark counts it may be noise, of about 10⁻³⁰ of the chance for one photon more. That is because a
+    counter may then be computed as 10³⁰ or more threshold pixels, of which one can get two photons.
+    The noise of a zero by interference is typically 10⁻³⁰ of its terms, and a probability just
+    above that has only the digits that the matrix's rounding leaves. A mode in which a photon is
+    counted must have a mean of at least 10⁻²⁸⁰, to stay within double precision. A pattern whose
+    terms cancel so far that it needs long decimal numbers may take about a minute.
 
     Args:
         state: The Gaussian state.
@@ -111,13 +113,17 @@ def log_probabilities(
 ) -> Array:
     """Return the log probabilities of checked patterns, whose shape is shots × modes.
 
-    `machine` is the device's name and the user's bound on memory. A state that was made without a
-    strength is refused, unless the strength cancels, as it does for counts of a given total.
+    `machine` is the device's name and the user's bound on memory. With `given_total`, each
+    probability is divided by that of its pattern's total. The logarithms are capped at 0, since
+    rounding could take a certain pattern above it.
 
-    The strength is the overall amount of squeezing, which a graph's state may leave unstated. With
-    `given_total`, each probability is divided by that of its pattern's total. The logarithms are
-    capped at 0, since rounding could take a certain pattern above it.
+    The *strength* is the overall amount of squeezing, a factor c on the pairing matrix, which a
+    graph's state may leave unstated. All patterns of n photons have the same factor cⁿ, so it
+    cancels for counts of a given total. Every other question about such a state is refused, even
+    for a given number of clicks, since that mixes several n.
     """
+    # `counts_photons` says that each reading is the photon count itself, and `only_clicks` that it
+    # is 0 or 1.
     if not detector.counts_photons:
         what = "a click pattern" if detector.only_clicks else "these detectors' readings"
         state.require_strength(f"the probability of {what} depends on")
@@ -125,9 +131,7 @@ def log_probabilities(
         state.require_strength(f"a probability depends on, unless {setting('given_total', True)}")
     # One plain pattern takes hardly longer than changing the number of BLAS's threads would. A
     # state has a `routing` if its detectors see several internal modes, such as spectral ones.
-    # `counts_photons` says that each reading is the photon count itself, and `only_clicks` that it
-    # is 0 or 1. `log_readings` gives each pattern's log probability, and `log_totals` that of each
-    # total.
+    # `log_readings` gives each pattern's log probability, and `log_totals` that of each total.
     is_plain = state.routing is None and (detector.counts_photons or detector.only_clicks)
     if len(patterns) == 1 and is_plain and not given_total:
         return np.minimum(log_readings(state, patterns, detector, machine), 0)
@@ -136,7 +140,8 @@ def log_probabilities(
         totals = patterns.sum(axis=1, dtype=np.int64) if given_total else None
         norms = 0 if totals is None else log_totals(state, totals, detector, machine)
         logs = log_readings(state, patterns, detector, machine)
-    # A total that cannot occur has no patterns, whatever noise their zeros have come out as.
+    # If a total cannot occur, its patterns get the probability 0. Dividing by the total's 0 would
+    # give NaN, or infinity where rounding has left noise.
     return np.minimum(logs - np.where(np.isfinite(norms), norms, np.inf), 0)
 
 

@@ -11,7 +11,8 @@ def fingerprint(state: State) -> str:
     """Return a hash of the physical state. Records store it, so its definition must not change.
 
     It hashes a few generic projections of the moments to nine digits, because their last bits
-    vary with the linear-algebra library and its threads.
+    vary with the linear-algebra library and its threads. Such noise then changes the hash only in
+    the rare case that a value lies on the edge between two roundings.
     """
     # The cosines of i²·√p, for a few primes p, are fixed weights without any pattern.
     probes = np.cos(np.outer(np.arange(1, state.modes + 1) ** 2, np.sqrt([2, 3, 5, 7])))
@@ -23,7 +24,9 @@ def fingerprint(state: State) -> str:
     values = np.vstack([seen.normal, seen.anomalous, seen.amplitude]).ravel().view(np.float64)
     size = float(np.linalg.norm(values))
     digits = np.rint(1e9 * values / (size or 1)).astype(np.int64).tolist()
-    # `unstated` is None unless the user left the strength of the squeezing open.
+    # `unstated` is None unless the user left the strength of the squeezing open. The moments then
+    # have an arbitrary strength, so the flag tells the state from one that was given just that
+    # strength.
     text = f"{state.modes} {state.unstated is None} {size:.8e} {digits}"
     # A routing is the matrix P of the chances that a mode's photon reaches each detector
     # (`routing.py`). It enters as the four numbers placesᵀ·P·probes/modes, to seven decimals.

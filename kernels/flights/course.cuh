@@ -3,16 +3,21 @@
 // A shot's "arena" is its global memory. It holds the cofactors, the ways, the weights, the table
 // and the cells, in this order. `_backends/cuda/arenas.py` computes the same sizes on the host.
 //
-// The table is made anew after each TABULATE, in the same launches as the first SWEEP on it. That
-// costs no more than the CLOSE that it saves, and the vertices can be paired anew each time. A
-// SWEEP includes its LOOP. So the steps START, LOOP and CLOSE do nothing here.
+// The table is made anew after each TABULATE, in the same launches as the first SWEEP on it. A
+// table of h pairs takes sweeps over 0 … h − 1 pairs, and each further pair at least doubles a
+// sweep's work. So it costs no more than a CLOSE over all h, which it saves. And the vertices can
+// be paired anew each time, to make more pairs equal. A SWEEP includes its LOOP. So the steps
+// START, LOOP and CLOSE do nothing here.
 //
-// A sweep (docs/sweep.md) adds a vertex u, and finds the cofactors of all subsets of h other pairs
-// of vertices. It reads a "table" of those subsets' hafnians. The loops are the edges to one more
-// vertex ⋆, which has the position n in a shot of n vertices. pass.cuh explains these words in
-// full:
+// A sweep (docs/sweep.md) adds a vertex u, and finds the "cofactors" D[S][v] = Haf(S + u − v) for
+// all subsets S of h other pairs of vertices. With v′ for the partner of v in its pair, and W for
+// the edges, D[S + pair of v][v] is a sum of W[v′, w]·D[S][w] over the vertices w. So a subset
+// needs only those with one pair fewer. D[S][u] is Haf(S), for which the sweep reads a "table" of
+// those subsets' hafnians. The loops are the edges to one more vertex ⋆, which has the position n
+// in a shot of n vertices. pass.cuh explains these words in full:
 //
-//   class    Equal pairs. Up to four single pairs are "inner", and the other classes are "outer".
+//   class    Equal pairs, whose photons are in the same two modes. A subset only counts them.
+//            Up to four single pairs are "inner", and the other classes are "outer".
 //            The pair of u is the last outer class, and has the number `last`.
 //   tile     One subset of the outer classes, with all subsets of the inner ones. Its "index" has
 //            its pairs of each class as digits, and a "layer" is the tiles with equally many pairs.
@@ -192,19 +197,22 @@ struct Planner {
 
     // Write the weights, with a lane for each edge. A vertex of a single pair never meets itself.
     // That entry is made 0, since it multiplies zeros and may be too large for single precision.
+    // Those zeros are its cofactors in the subsets that lack it, and an infinite entry would turn
+    // them into NaN.
     __device__ void lay_out_weights() const {
         const int side = MOST_INNER + pass.last + 1;
 #pragma unroll 2
         for (int at = lane(); at < 4 * side * side; at += WARP) {
             // `at` runs through [row class][column class][row vertex][column vertex]. The row of a
-            // vertex holds the edges of its partner, which is vertex row_vertex ^ 1.
+            // vertex holds the edges W[v′, w] of its partner, as the recurrence needs. The partner
+            // is vertex row_vertex ^ 1.
             const int row = at / 4 / side, column = at / 4 - row * side;
             const int row_vertex = at / 2 % 2, vertex = at % 2;
             const int a = position_of(row, row_vertex ^ 1), b = position_of(column, vertex);
             const bool is_single = row < MOST_INNER || pass.count[row - MOST_INNER] == 1;
             const bool is_itself = is_single && row == column && row_vertex != vertex;
             cplx weight = {0, 0};
-            // ⋆ has the highest position, and it must come second.
+            // `scaled_edge` accepts ⋆ only as its second vertex, and ⋆ has the highest position.
             if (a >= 0 && b >= 0 && !is_itself)
                 weight = narrow(shot.scaled_edge(min(a, b), max(a, b)));
             // An edge takes two chunks, with the factors that give a product's real and imaginary
@@ -215,9 +223,10 @@ struct Planner {
         }
     }
 
-    // Make as few classes slow as the arena allows, and return whether it allows any choice. A
-    // sweep on an existing table has only the tiles with the last class, so that class is slow
-    // anyway.
+    // Make as few classes slow as the arena allows, and return whether it allows any choice. The
+    // tiles without the last class make the table. A sweep on an existing table has only the
+    // others, so that class is slow anyway. Two layers of cells are kept, since each is made from
+    // the one before.
     __device__ bool divide_cells() const {
         const long long free = course.arena + course.arena_chunks - pass.cells;
         // `room` counts cells, each with two vertices in every plane, row and stage.
@@ -226,12 +235,14 @@ struct Planner {
         const int all = pass.last + 1, most = all - course.has_table;
         int rings = 0;
         // Try ever fewer fast classes. A class that turns slow needs a ring of `stride` cells,
-        // unless it is the last, which has no cells.
+        // since each is read by the tile whose index is that far above its writer's. The last class
+        // has no cells, as the cofactors of u are in the table.
         for (int fast = most; fast >= max(0, min(most, all - course.most_slow)); --fast) {
             if (fast < pass.last) rings += pass.stride[fast];
-            // Find the most cells in a layer. If u's pair is fast too, layer k has k + 1 fast
-            // pairs. Otherwise it has k, and `slots_in` is the cells that each of its tiles has
-            // room for.
+            // Find the most cells in a layer. The empty tile needs no computing, so the pass that
+            // would hold it has k + 1 fast pairs in layer k. If u's pair is fast too, that is the
+            // only pass. Otherwise the other passes have k, and need at least as much room.
+            // `slots_in` is the cells that each tile of a layer has room for.
             int widest = 0;
             for (int layer = lane(); layer + 1 < pass.ways_pitch; layer += WARP) {
                 const int tiles = ways(pass, fast, layer + (fast == all));
@@ -301,7 +312,9 @@ struct Planner {
                 sweeps = begin_sweep(step);
                 if (!sweeps) shot.end_as(TOO_LARGE);
             } else if (step.op != START && step.op != LOOP && step.op != CLOSE) {
-                // This balances, places, draws or reads, with the cofactors at the arena's start.
+                // The other steps choose the vertices' scales, give a photon its mode, or write out
+                // the hafnian. Those that need the last sweep's cofactors find them at the arena's
+                // start.
                 shot_step(course.program, step, shot, course.columns, (cplx*)course.arena, scratch);
             }
             __syncwarp();

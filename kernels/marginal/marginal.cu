@@ -1,32 +1,37 @@
 // The method `marginal`, which draws a shot's photons one by one from their marginals, and keeps a
 // table of hafnians from one photon to the next. A "shot" is one sample, with n photons from equal
-// squeezers behind an interferometer U, and W = U·Uᵀ. By Theorem 1 of arXiv:1908.10070, the chance
-// of the modes X of the first photons is proportional to
+// squeezers at all inputs of a lossless interferometer U, and W = U·Uᵀ. By Theorem 1 of
+// arXiv:1908.10070, the chance of the modes X of the first photons is proportional to
 // Σ G(|A|)·Per(S_AB)·Haf(X ∖ A)·conj Haf(X ∖ B), over subsets A and B of equal size. The factors G
 // are binomial coefficients (`_backends/tasks/marginals.py`).
 //
 // Let X_k = (x₁ … x_k) be the photons so far. The table holds H_k[A] = Haf(X_k ∖ A) for subsets A,
 // listed by size and then by "rank", which is the place among those of one size in the order of
-// their bit masks. With g(A) = Σ_B Per(S_AB) and the theorem's factors G for k + 1 photons, a
-// candidate l for the next photon's mode has the weight
+// their bit masks. Per(S_AB) is 0 unless B has as many photons in each mode as A, and the two
+// hafnians are then equal. So the sum over B leaves only a factor g(A) = Σ_B Per(S_AB).
+//
+// With that and the theorem's factors G for k + 1 photons, a candidate l for the next photon's mode
+// has the weight
 //
 //     Σ_ij W[l, xᵢ]·form[i, j]·conj W[l, x_j]  +  C  +  Σ_{i: xᵢ = l} (C + eᵢ)
 //
 //     form[i, j] = Σ_{A ∌ i, j} G(|A|)·g(A)·H_k[A + i]·conj H_k[A + j]
 //     eᵢ         = Σ_{B ∌ i} G(|B| + 1)·g(B)·|H_k[B]|²,  and C is that sum over all B.
 //
-// The subsets A are the theorem's subsets without the new photon, and each B is the rest of one
-// with it. The form is Hermitian, so only its lower half is summed, in "squares" of 4 × 4 entries.
-// A shot's scale for photon k keeps these sums near 1.
+// From here on, the subsets A are those without the new photon, and each B is the rest of one with
+// it. The form is Hermitian, so only its lower half is summed, in "squares" of 4 × 4 entries. A
+// shot's scale for photon k keeps these sums near 1.
 //
 // Each photon takes three kernels: `marginal_sums` finds the form, e and C, `marginal_draw` weighs
 // the candidates and draws one, and `marginal_advance` makes the next table.
 //
 // Haf is the hafnian of the matrix W between the photons' modes, and S_AB is 1 where a photon of A
 // and one of B share a mode. A hafnian needs an even number of photons, so the table has only the
-// sizes with the parity of k, up to min(k, n − k) for a shot of n photons. The first term of the
-// weight comes from expanding Haf(X_k + l ∖ A) along the new photon. The last comes from the growth
-// of g where the new photon joins others in their mode.
+// sizes with the parity of k, up to min(k, n − k), since G is 0 beyond n − k. The first term of the
+// weight comes from expanding Haf(X_k + l ∖ A) along the new photon. C comes from the subsets that
+// hold the new photon. The last term comes from the growth of g where the new photon joins others
+// in their mode: each of those adds C through the subsets with the new photon, and its eᵢ through
+// those without.
 //
 // `Shots` (common/shots.cuh) has the photons' modes in `vertices`, and a status that is FINISHED
 // unless the shot has failed. `Prefixes` (subsets.cuh) has W and k. A "quad" is four complex
@@ -34,8 +39,10 @@
 // masks and ranks.
 //
 // In `Prefixes`, `w` is W as modes × modes, and `binomials` has C(n, k) in rows of BINOMIAL_PITCH
-// entries. The kernels multiply W by `edge_scale` to keep the hafnians in range, and G makes up for
-// that. `shots.scales` has the scale for each photon of each shot.
+// entries. The kernels multiply W by `edge_scale` to keep the hafnians in range, and the host has
+// divided G by the power of it that the two hafnians gain. `shots.scales` has the scale for each
+// photon of each shot. It is common to all candidates, and so does not change their chances.
+// `shots.n` is the number of photons to draw, which may be only the first few of the n.
 //
 // From common.cuh come `real` and `cplx` in the job's precision, the 64-bit `mask`, `squared(z)`
 // for |z|², and `add_product(sum, a, b)`, which adds a·b to the sum. A grid may be cut into several
@@ -47,8 +54,8 @@
 #include "marginal/subsets.cuh"
 
 // Every shot's table H_k. `starts` and `roots` have a row for each k, with an entry for each size
-// from 0 to `shots.n` + 2. A size that cannot occur takes no room, so it starts where the next
-// does.
+// from 0 to `shots.n` + 2. The entry after the largest size marks the table's end, and the last is
+// spare. A size that cannot occur takes no room, so it starts where the next does.
 struct Tables {
     const cplx* tables;  // shots × table_size
     const long long* starts;  // [k][size]: the index in H_k of the first subset of that size
@@ -230,6 +237,7 @@ __device__ inline void sum_part(
     // `shared_memory` and `Chunk` both count in units of 16 bytes, hence the offsets 32 and 64.
     Bits* same = (Bits*)shared_memory;
     real* roots = (real*)(shared_memory + 32);
+    // `photons_in` gives the mask of those among the first k photons that are in a mode.
     for (int i = threadIdx.x; i < k; i += blockDim.x)
         same[i] = photons_in<Bits>(prefix[i], prefix, k);
     for (int size = threadIdx.x; size <= k + 1; size += blockDim.x)

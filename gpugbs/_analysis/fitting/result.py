@@ -42,13 +42,14 @@ class Fit:
     """The result of `fit`. Print it for a table of what moved, and of how well the model fits.
 
     Attributes:
-        state: The fitted state. A transmission above 1 is folded into its matrix.
+        state: The fitted state. A fitted transmission may exceed 1 where the given matrix is too
+            lossy. `from_interferometer` refuses such a value, so it is folded into the matrix.
         detector: The fitted `Detector`, which is the given one unless the dark counts were varied.
         shots: The number of shots behind the data.
         residuals: The numbers behind `chi2` and the figure. Its arrays `measured`, `errors`,
             `before` and `after` hold all means, and then the covariances of its `pairs`.
         undecided: Phrases for the parameters, and their combinations, that the data cannot decide.
-            Those stay near their given values, with the prior's errors.
+            A weak prior keeps those near their given values, and their errors are its widths.
 
     Examples:
         >>> dim = gpugbs.GaussianState.from_interferometer([[1]], 1.0, transmission=0.5)
@@ -75,10 +76,11 @@ class Fit:
 
         They are in the units of `from_interferometer` and `Detector`, as an array with an entry for
         each source or detector, or as one number. The squeezing is the size of the complex
-        squeezing, and the phase is its angle. The phases' mean change is zero, unless a
-        displacement gives their common phase an effect. A `combined` state lists the sources of its
-        parts one after another. Sources that were given different thermalisations keep their
-        differences, and the value is their mean.
+        squeezing, and the phase is its angle. Detectors cannot see a phase that is common to all
+        sources, so the phases' mean change is held at zero, unless a displacement gives it an
+        effect. A `combined` state lists the sources of its parts one after another. The
+        thermalisation, which is the share of a squeezer's ⟨aa⟩ that is lost, is one number. Sources
+        that were given different ones keep their differences, and the value is their mean.
         """
         return {name: _shaped(name, each.values) for name, each in self._changes.items()}
 
@@ -88,7 +90,8 @@ class Fit:
 
         With shots they come from a jackknife. A `Statistics` does not tell how its moments are
         correlated, so a short simulation stands in where it is quick, and the errors are rough.
-        Where χ² for each moment stays above 1, they are multiplied by its root.
+        Where χ² for each moment stays above 1, the data's part of them is multiplied by its root,
+        as if the misfit were further noise.
         """
         return {name: _shaped(name, each.errors) for name, each in self._changes.items()}
 
@@ -122,10 +125,10 @@ class Fit:
         """
         if self._totals is None:
             return None
-        # The laws reach beyond the histogram by a chosen margin, and are padded with zeros where
-        # the detectors can read no more. `quick_law` takes a state as the function that gives its
-        # light at some detectors. `state_of` and `Readout` give the package's own forms of a state
-        # and a detector.
+        # The laws reach beyond the histogram by a chosen margin, though only their part within it
+        # is read. They are padded with zeros where the detectors can read no more. `quick_law`
+        # takes a state as the function that gives its light at some detectors. `state_of` and
+        # `Readout` give the package's own forms of a state and a detector.
         top, laws = len(self._totals) + 200, []
         for state, detector in (self._given, (self.state, self.detector)):
             law = quick_law(state_of(state).at_detectors, Readout(detector), state.modes, top)
@@ -173,8 +176,9 @@ class Fit:
         for name, change in self._changes.items():
             given, values, errors = (each[change.places] for each in change[:3])
             typical = np.median(errors)
-            # The mean of the phases is held fixed, so its error is mere rounding. An error below
-            # 10⁻⁴ of the typical one is taken for that, and is neither shown nor sets the digits.
+            # `mean_error` is the standard error of the values' mean. The mean of the phases is as a
+            # rule held fixed, and its error is then mere rounding. An error below 10⁻⁴ of the
+            # typical one is taken for that, and is neither shown nor sets the digits.
             error = change.mean_error if change.mean_error > 1e-4 * typical else 0
             digits, finer = _decimals(typical), _decimals(error or typical)
             mean = f"{values.mean():z.{finer}f}" + (f" +- {error:.{finer}f}" if error else "")
@@ -228,7 +232,8 @@ class Fit:
         """Return the sentences that say how well the two models fit."""
         (before, after), moments = self.chi2, len(self.residuals.measured)
         lines = [f"Chi2 for each moment goes from {before:.4g} to {after:.4g}; 1 is a good fit."]
-        # A right model would stay below this limit, in spite of the noise of the data.
+        # A right model would stay below this limit, in spite of the noise of the data. The errors
+        # are widened for any χ² above 1, but that is worth a remark only beyond the limit.
         if after > chance_limit(moments):
             lines.append(
                 "So the fitted model still lacks something, and the errors are widened "

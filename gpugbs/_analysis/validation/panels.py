@@ -19,7 +19,8 @@ _BINS = 30
 def _shown(expected: Array) -> Array:
     """Choose the points to show: all, or the largest ones and an even spread of the others.
 
-    Return their indices in rising order. Half are those whose expected values are largest in size.
+    Return their indices in rising order. If there are too many to show, half of those returned are
+    the ones whose expected values are largest in size.
     """
     if len(expected) <= _MOST_POINTS:
         return np.arange(len(expected))
@@ -47,7 +48,8 @@ def of_pairs(
     covariance is the mean of a product of two centred readings. That product's variance is its mean
     square, `squares`, less the squared covariance. The errors are None if neither source serves.
 
-    The effective number is the samples' own, or half of it if `expected` is simulated and so noisy.
+    The effective number is the samples' own, or half of it if `expected` comes from as many
+    simulated shots, whose noise doubles the variance of the difference.
     """
     shown = _shown(expected)
     pairs, squares = np.column_stack(np.triu_indices(len(modes), 1))[shown], None
@@ -81,8 +83,9 @@ def of_triples(modes: Array, observed: Array, expected: Array) -> Panel:
 def of_histograms(observed: Array, simulated: Array) -> Panel:
     """Return the histograms of equally many measured and simulated values.
 
-    The margin of 0.1 gives the bins a width even if all values are equal. Both counts of a bin are
-    taken as Poisson's, so their difference has their sum as its variance.
+    The values are the patterns' log probabilities. The margin of 0.1 gives the bins a width even if
+    all values are equal. Both counts of a bin are taken as Poisson's, so their difference has their
+    sum as its variance.
     """
     both = np.concatenate([observed, simulated])
     edges = np.linspace(both.min() - 0.1, both.max() + 0.1, _BINS + 1)

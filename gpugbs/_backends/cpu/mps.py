@@ -2,15 +2,20 @@
 
 Each mode has a *site* with a tensor T[α; i, β]. Its rows α are the Fock states of the *bond* on its
 left. A column is a *level* i, the mode's own photon number, with a state β of the bond on its
-right. A shot also has a random displacement δ in each mode, whose operator is D(δ).
+right. A shot also has a random displacement δ in each mode, whose operator is D(δ). That is because
+a mixed Gaussian state is a pure one with a random displacement, and the tensors hold only the pure
+part, undisplaced.
 
 A shot carries a vector v over a bond's states from site to site. At each site it forms θ = v·T,
 which has one part θ[i] for each level i. It then draws the count s with the weight
-‖Σᵢ ⟨s|D(δ)|i⟩·θ[i]‖², and that sum, normalised, is its next v.
+‖Σᵢ ⟨s|D(δ)|i⟩·θ[i]‖², and that sum, normalised, is its next v. A bond's states stand for
+orthonormal Schmidt states of all the modes to its right, so this norm sums over whatever those will
+read.
 
 The shots go in groups of CPU_PANEL, the *panels*, so that v·T is a matrix product, which BLAS does.
-numba does the rest. T is zero unless its row and its column have photon numbers of the same parity.
-So tensors, vectors and products are held as pairs of arrays, for the even and the odd *sector*.
+numba does the rest. Undisplaced pure light has its photons in pairs, so T is zero unless its row
+and its column have photon numbers of the same parity. So tensors, vectors and products are held as
+pairs of arrays, for the even and the odd *sector*.
 
 `@kernel`, `@helper` and `@reordered` compile a function with numba. Python can call only the first
 kind, and the last lets the compiler reorder sums so that it can vectorise them.
@@ -36,7 +41,8 @@ from gpugbs._core.blas import one_blas_thread
 from gpugbs._core.compiled.jit import helper, kernel, reordered
 from gpugbs._core.types import Array
 
-# Tensors are made about this many bytes at a time, or more if threads would otherwise be idle.
+# Tensors are made about this many bytes at a time, or more if threads would otherwise be idle. The
+# size is chosen.
 _TENSOR_BYTES = 1 << 27
 
 
@@ -65,7 +71,10 @@ def _fill_columns(even: Array, odd: Array, rows: Slots, columns: Columns, across
     sector. The *elders* have two fewer, and lie in the same one. The row α has a *slot* for each
     mode l that it occupies. For each slot, `modes` has l, `roots` has √α_l, and `lower` has the row
     α − e_l, with one photon fewer in that mode. `across` holds the Gaussian's couplings of the
-    columns' modes to the rows' modes, and `scale` is 1/√(the photons of n in the pivot).
+    columns' modes to the rows' modes, and `scale` is 1/√(the photons of n in the pivot). So the
+    pivot's photon pairs up with one of the row, or with one of the parent. An elder lacks that
+    second photon, and its factor is the coupling of the two modes, times `scale` and the root of
+    the parent's count in the second.
     """
     # The field that is left out is `rows.evens`, the number of even rows. `columns` lists the
     # columns in rising order of their `photons`, and `places` has each one's index in its sector.
@@ -109,6 +118,7 @@ def _edge(delta: complex, photons: int) -> complex:
 
     For n photons it is exp(−|δ|²/2)·δⁿ/√n!, which is computed through its logarithm. The other
     elements of D are made from these, and the huge factor keeps them from underflowing on the way.
+    No element exceeds 1 and a double reaches e⁷⁰⁹, so it cannot make them overflow.
     """
     x, angle = delta.real**2 + delta.imag**2, photons * math.atan2(delta.imag, delta.real)
     log_size = mps.HEADROOM - x / 2
@@ -175,15 +185,17 @@ def _draw_counts(
     `products` holds each shot's θ, and `vectors` receives its new v. The weights of all counts add
     up to the *trace* ‖θ‖², so the counts are tried in rising order until their weights pass a
     uniform fraction of it. The trace is below 1 by what truncation has removed, and `kept` is the
-    product of a shot's traces. A trace of LEAST_TRACE or less is only rounding, and gives no count.
+    product of a shot's traces, whose mean over shots tells the user how much was lost. A trace of
+    LEAST_TRACE or less is only rounding, and gives no count.
 
     `panel` has the shot in each row, or −1 for none. `shots` holds the arrays of an `MpsBatch`, and
     `site` is a `_Tensor.layout`. `scratch` has room for three rows of D, and one more for `narrow`.
     """
     displacements, uniforms, counts, kept, status = shots
     (widths, starts, tolerance), (d, narrow), shrink = site, scratch, math.exp(-mps.HEADROOM)
-    # `widths` has a row for each level, and REACH is a generous margin. ⟨s|D(δ)|i⟩ is negligible at
-    # all levels i if √s is further than `reach` from |δ|.
+    # In phase space, level i is a ring of radius √i, which D moves by δ. So ⟨s|D(δ)|i⟩ falls off
+    # quickly once √s is further than √i from |δ|, and is negligible at all levels beyond `reach`.
+    # `widths` has a row for each level, and REACH is a generous margin.
     reach = math.sqrt(len(widths)) + mps.REACH
     for row, shot in enumerate(panel):
         weight = 0.0

@@ -13,7 +13,9 @@ from weakref import WeakValueDictionary
 
 # Freed blocks may take this share of the memory that the pool could have, and this share of a
 # job's `memory=`. CuPy cuts a small array from a large freed block, which then cannot be given
-# back. So the first share must stay well below _MARGIN. All three numbers are chosen.
+# back. `available` counts the rest of that block as free, though a larger array cannot use it. So
+# the first share must stay well below _MARGIN, which covers that shortfall. All three numbers are
+# chosen.
 CACHED_SHARE, _CACHED_SHARE_OF_BOUND = 1 / 32, 1 / 8
 _MARGIN = 0.1  # the share of the free memory that is not promised to any job
 
@@ -29,8 +31,8 @@ class Pool:
         """Return the bytes that new arrays may take, and make that the pool's limit.
 
         Without a limit, the pool would give up its freed blocks only when an allocation fails,
-        which on Windows never happens. CUPY_GPU_MEMORY_LIMIT is the limit of the caller's pool, and
-        holds for both pools together.
+        which on Windows never happens, since its driver spills into the host's memory.
+        CUPY_GPU_MEMORY_LIMIT is the limit of the caller's pool, and holds for both pools together.
         """
         callers = self._cupy.get_default_memory_pool()
         # The pool could have what the driver reports as free, and what it holds already.

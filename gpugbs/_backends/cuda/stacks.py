@@ -1,13 +1,16 @@
 """Take a stack of the user's matrices to their values on a GPU. See `tasks/stacks.py`.
 
 A stack on the host goes over in portions, which several threads take in turn. Each thread has its
-own stream and its own pinned memory. So while the GPU works on one portion, the next ones are on
-their way, and several cores share the copying into pinned memory.
+own stream, which is a queue of work on the GPU, and its own pinned memory, from which the GPU can
+copy while the host goes on. So while the GPU works on one portion, the next ones are on their way,
+and several cores share the copying into pinned memory.
 
 The task `Settle` computes the hafnians or permanents, and its `summing` is the task that adds up
 one matrix's terms. Each matrix gets an *outcome*. It IS_SETTLED if its value is found, and IS_LEFT
-if the host must take it, for its structure or since its digits are in doubt. An invalid one
-IS_UNFIT. The task `Pick` copies chosen matrices to the host.
+if the host must take it. That is so if cancellation leaves its digits in doubt, or if it is large
+and has a structure, such as zeros or a low rank, for which the host has a faster algorithm. A
+matrix IS_UNFIT if it is not finite, is not symmetric where it must be, or has integers that a
+double cannot hold. The task `Pick` copies chosen matrices to the host.
 
 `named` holds the kernels' arguments by name, and the files of `kernels/stacks/` explain them.
 *Work* is time in complex multiply-adds.
@@ -57,7 +60,10 @@ _LOOKS = 40  # a rough allowance for the work of surveying or judging one entry
 
 
 def footprint(cuda: CudaBackend, task: Settle | Pick) -> int:
-    """Return 0, since a matrix whose sweep does not fit is left to the host's way of splitting."""
+    """Return 0, since this task refuses no matrix for lack of memory.
+
+    One whose sweep does not fit is left to the host, which splits it into smaller sweeps.
+    """
     return 0
 
 
@@ -110,10 +116,11 @@ def execute(
 def _take_portion(cuda: CudaBackend, task: Settle, array: Any, rows: Outcomes, room: int) -> None:
     """Bring some matrices into shape, and fill in their outcomes. Sums may take `room` bytes."""
     gpu, n, count = cuda.gpu, array.shape[-1], len(rows)
-    # Only a lone matrix of whole numbers is promised its exact value, so `is_alone` is passed on.
-    # Integers that reach `longest` may have been rounded on their way to doubles, since WHOLE_LIMIT
-    # is 2⁵³. A value other than 0 is left to the host unless its modulus lies between `least` and
-    # `most`, which are a little within the range of a double.
+    # Only a lone matrix of whole numbers is promised its exact value, which takes slow arithmetic
+    # on the host. So with `is_alone`, the kernels leave a small one to the host if they might round
+    # it. Integers that reach `longest` may have been rounded on their way to doubles, since
+    # WHOLE_LIMIT is 2⁵³. A value other than 0 is left to the host unless its modulus lies between
+    # `least` and `most`, which are a little within the range of a double.
     named = {"n": n, "least": task.least, "most": task.most, "is_alone": array.size == n * n}
     named |= {"longest": WHOLE_LIMIT if array.dtype.kind in "iu" else math.inf}
     # These say how far from symmetric a matrix of this type may be.
@@ -169,7 +176,8 @@ def _settle_hafnians(
     named |= {"has_loops": sweep.loops, "reach": reach_for(n), "side": (side := n + n % 2)}
     named |= {
         "sizes": gpu.empty(len(outcomes), np.float64),
-        # The bounds on the error hold only for double precision.
+        # The bounds on the error hold only for double precision. In single precision only a value's
+        # range is checked, and not its digits.
         "is_checked": cuda.precision == "double",
     }
     Kernel(gpu, "survey_hafnians", "double", named).launch(
@@ -212,7 +220,8 @@ def _settle_permanents(
 
     `prepare_permanents` fills in the distinct `rows`, their `copies` and the number of `terms`,
     which is 0 for a matrix that is not to be summed. `add_terms` then finds Σ term in `sums`, and
-    Σ|term|² in `squares`.
+    Σ|term|² in `squares`. The terms' rounding errors add in squares, so the root of that gauges the
+    sum's error.
     """
     gpu, n, count = cuda.gpu, named["n"], len(outcomes)
     named |= {"rows": gpu.zeros(count * n * n, np.complex128), "terms": gpu.empty(count, np.int64)}
@@ -221,7 +230,8 @@ def _settle_permanents(
     named |= {"prepared": gpu.empty(count * sources.struct("Prepared").itemsize, np.uint8)}
     work, shared = _LOOKS * n * n, sources.constant("PERMANENT_BYTES")
     kernel = Kernel(gpu, "prepare_permanents", "double", named)
-    # The shared memory also holds the matrix, with one spare entry in each row.
+    # The shared memory also holds the matrix, with one spare entry in each row, which spreads a
+    # column's entries over the memory's banks.
     kernel.launch(count, WARP, work, shared + 16 * n * (n + 1))
     add_terms(gpu, named, gpu.fetch(named["terms"]), room)
     Kernel(gpu, "finish_permanents", "double", named).launch(count, WARP, work, shared)

@@ -21,8 +21,9 @@ from gpugbs._core.types import Array
 # Any device is assumed to have this many bytes (16 MiB) free, so it is not asked about smaller
 # amounts, which saves a small job the time of asking.
 SURELY_FITS = 1 << 24
-# A GPU is given as much work at once as this many CPU threads would be, and counts as that many in
-# limits on time. It is a round figure, and `_backends/worth.py` has measured rates.
+# A GPU is given as much work at once as this many CPU threads would be, and counts as that many
+# where work is turned into a modelled time. It is a round figure, and `_backends/worth.py` has
+# measured rates.
 GPU_THREADS = 64
 CORE_RATE = {"double": 4e9, "single": 7e9}  # the work that a typical core does in a second
 
@@ -36,7 +37,8 @@ class Task:
     # The name of the files that carry the task out: `_backends/cpu/FAMILY.py` and
     # `_backends/cuda/FAMILY.py`.
     family: ClassVar[str]
-    # The fraction of a GPU's peak rate that `device="auto"` expects this task to reach.
+    # The fraction of a GPU's peak rate that `device="auto"` expects this task to reach, if no rate
+    # has been measured for its family. The default is a guess.
     gpu_share: ClassVar[float] = 0.1
 
     @property
@@ -78,7 +80,10 @@ class Rows:
         return part
 
     def backup(self) -> Callable[[], None]:
-        """Save any input that a back end overwrites, and return a function that restores it."""
+        """Save any input that a back end overwrites, and return a function that restores it.
+
+        If a GPU fails half-way, the CPU can then start again from the same input.
+        """
         return lambda: None
 
 
@@ -108,7 +113,9 @@ def panels(places: Array, size: int) -> Array:
     BLAS's rounding may depend on a product's shape and on the row, but a shot must come out the
     same in any batch. So every panel has `size` rows, and a shot's row is its entry of `places`
     modulo `size`. `places` has an integer for each shot that does not depend on the batch, such as
-    its number in the run plus that of its attempt.
+    its number in the run plus that of its attempt. An *attempt* is one try at a shot that a
+    condition may reject. Adding its number gives the attempts at one shot different rows, so that
+    they can share a panel.
     """
     rows = places % size
     order = rows.argsort(kind="stable")

@@ -17,8 +17,9 @@ from gpugbs._files.text import adjacency
 # The tag <graphml opens the text, or follows other tags, like <?xml version="1.0"?>.
 _GRAPHML = re.compile(r"\s*(?s:<.*?)?<graphml\b")
 # Only comments and single keys, such as Creator "yEd", may stand above the graph.
-# The graph begins like "graph [ node", with a key after the bracket, where an array has a number.
-# The possessive *+ and ++ never backtrack, so other text fails quickly.
+# The graph begins like "graph [ node", with a key or a comment after the bracket. That tells it
+# from an array that is merely labelled so, as in "graph [0, 1]". The possessive *+ and ++ never
+# backtrack, so other text fails quickly.
 _GML = re.compile(r'\s*+(?:(?:#.*|\w+\s+(?:"[^"]*"|[\d.]+))\s++)*+graph\s*\[\s*[a-zA-Z#]')
 _START = 20_000  # the characters in which these patterns are looked for
 
@@ -74,7 +75,8 @@ def _parse_graphml(networkx: Any, text: str) -> Any:
     # networkx forgets the default weight of a key that is declared for all elements.
     text = re.sub(r"""\bfor=["']all["']""", 'for="edge"', text)
     with warnings.catch_warnings(action="ignore"):  # they concern ports and untyped attributes
-        # Unless it is told to return a multigraph, networkx adds each edge's id to its attributes.
+        # Unless it is told to return a multigraph, networkx adds each edge's id to its attributes,
+        # where it would pass for data that the user gave.
         return networkx.parse_graphml(text, force_multigraph=True)
 
 

@@ -1,8 +1,9 @@
 """The sizes of the shots of `clicks`, from a model of the clicks that draws no sample.
 
 `_methods/sizes.py` defines work, price and stage, and states the contracts of the methods here. The
-numerical factors of work, in complex multiply-adds, and of bytes are empirical weights. An
-amplifier makes modes click without hafnians, and `state.inner` is the state before it.
+numerical factors of work, in complex multiply-adds, and of bytes are empirical weights. A lossy
+state equals a purer, dimmer one, `state.inner`, followed by an *amplifier*. That adds photons at
+random, and a mode that it makes click needs no hafnian.
 
 In short, a *stage* is a group of coupled modes, its *size* is its number of clicks, and a *price*
 is an estimate of work. `accepted` is the range of the numbers of clicks that the conditions allow.
@@ -10,9 +11,10 @@ is an estimate of work. `accepted` is the range of the numbers of clicks that th
 
 The method heterodynes all modes, and then replaces each outcome in turn by a click or none. For
 that it needs the mode's Fock amplitudes given the others, which are loop hafnians with a vertex for
-each earlier click. Their *edges* are the entries of the matrix B that pairs photons, and their
-*loops* are its linear terms, which depend on the outcomes. Small groups are instead drawn from a
-list of all their patterns.
+each earlier click. One vertex is enough, since a detector is taken to absorb light only until its
+first photon, and the rest of that mode is heterodyned. The hafnians' *edges* are the entries of the
+matrix B that pairs photons, and their *loops* are its linear terms, which depend on the outcomes.
+Small groups are instead drawn from a list of all their patterns.
 
 The planner reads these members of a `Sizes`. `chances` has the distribution of each stage's size,
 and `row_bytes` is the host's memory for one *attempt* at a shot, which a condition may reject.
@@ -101,17 +103,18 @@ class _Group(Hafnians):
     def prices(self, count: int) -> Array:
         """Return the work of a whole attempt with c clicks, for each c below `count`.
 
-        A mode with j clicks before it has a polynomial of about the degree density·j
-        (`mode_by_mode/reading.py`). Each of its coefficients takes a hafnian of j vertices, and a
-        pass over the mode's Fock amplitudes. `steps[j]` is the work of such a mode.
+        A mode with j clicks before it is in a Gaussian state times a polynomial in its a†
+        (`mode_by_mode/reading.py`). Each click with an edge to the mode adds one to the degree,
+        which is thus about density·j. Each coefficient takes a hafnian of j vertices, and a pass
+        over the mode's Fock amplitudes. `steps[j]` is the work of such a mode.
         """
         modes, clicks, top = self.state.modes, np.arange(count), self.vertices(count - 1)
         points = 1 + self._density * np.arange(top + 1)  # at which a mode's polynomial is needed
         steps = points * (hafnian_prices(top + 1) + _TERM_WORK * self._terms) + _MODE_WORK
         # A shot with c clicks in m modes spends about m/(c + 1) modes at each j below c. It spends
-        # 1 − c/m times as many at j = c, so none if all modes click. `up_to` adds up the steps with
-        # these weights, as far as `top`, and the last line scales the weights' sum c + 1 − c/m to
-        # m.
+        # 1 − c/m times as many at j = c, since that stretch has no click of its own, and so none if
+        # all modes click. `up_to` adds up the steps with these weights, as far as `top`, and the
+        # last line scales the weights' sum c + 1 − c/m to m.
         last = np.minimum(clicks, top)
         up_to = steps.cumsum()[last] - np.where(clicks <= top, clicks / modes * steps[last], 0)
         return up_to * modes / (clicks + 1 - clicks / modes)
@@ -130,6 +133,9 @@ class _Group(Hafnians):
 class ChainRuleSizes(Sizes):
     """Each group in which at least two modes can be dark is a stage.
 
+    A mode that is sure to click is not measured, and gives no vertex. If only one mode of a group
+    is measured, it has no earlier click, and so needs no hafnian.
+
     The base work is that of the heterodyne outcome, and of updating the loops.
     """
 
@@ -137,7 +143,11 @@ class ChainRuleSizes(Sizes):
     stages: list[_Group]
 
     def __init__(self, state: State, accepted: range, can_cap: bool) -> None:
-        """Model each group's clicks. `can_cap` says whether `max_clicks` limits their number."""
+        """Model each group's clicks. `can_cap` says whether `max_clicks` limits their number.
+
+        It is false with dark counts or internal modes, where the detectors' clicks are not just
+        those of the modes.
+        """
         # `uncertain` marks the modes that can be dark, to within rounding. The others are reported
         # as clicks at no cost. `inner.mixture` writes the state as a pure one with a random
         # displacement, and its `groups` list the coupled modes.
@@ -150,7 +160,9 @@ class ChainRuleSizes(Sizes):
         self._state, self.accepted, self.can_cap = state, accepted, can_cap
         # The smallest loop hafnian stands for the kind of task that the method needs.
         self.stages, self.chances, self.tasks = [], [], [hafnian_task(1)]
-        measured = 1 - state.amplifiers.d_by_mode  # the chance that no amplifier makes a mode click
+        # A mode is measured only if no amplifier makes it click, which has this chance. Only the
+        # clicks of measured modes become vertices, and so count towards a stage's size.
+        measured = 1 - state.amplifiers.d_by_mode
         for group in (each[uncertain[each]] for each in inner.mixture.groups):
             if len(group) > 1:
                 # `edges` is the group's part of the matrix B that pairs photons, and `links` counts
@@ -188,7 +200,8 @@ class ChainRuleSizes(Sizes):
         """The host's bytes for one attempt, with the lists of its hafnians.
 
         A mode with c clicks before it lists about c hafnians of c vertices. `usual` is the largest
-        c that attempts reach more than a tenth as often as they are accepted.
+        c that attempts reach more than a tenth as often as they are accepted. Rarer attempts are
+        ignored, and the tenth and the 2 that is added are chosen margins.
         """
         # `reached` gives each stage's largest n for which P(size ≥ n) exceeds this chance.
         usual = max(self.reached(0.1 * self.acceptance), default=0)

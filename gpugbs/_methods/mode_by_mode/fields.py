@@ -3,8 +3,11 @@
 The fields are the conjugates z of all modes' heterodyne outcomes, and the loops g = γ + B·z, for
 the pure state exp(a†Ba†/2 + γ·a†)|0⟩. In a mixed state, γ is random too.
 
-A *shot* is one sample, and `reading.py` says how it uses the fields. `Mixture`
-(`_states/mixture.py`) holds B as `pairing`, and the distribution of γ.
+A *shot* is one sample. It draws the fields once, and then replaces one mode's outcome after another
+by a count or a click (`reading.py`). The wave function is ψ(z) = exp(zᵀBz/2 + γᵀz), and z has the
+density |ψ(z)|²·exp(−|z|²) up to a constant. A photon is a derivative of ψ, and g is the gradient of
+log ψ, so the g are the loops of the photons' hafnians. `Mixture` (`_states/mixture.py`) holds B as
+`pairing`, and the distribution of γ.
 """
 
 from typing import NamedTuple
@@ -22,8 +25,8 @@ class FieldLaw(NamedTuple):
     """The fields as a linear function of independent standard normal numbers.
 
     The fields are stored as pairs of reals: first every z, and then every g. Each normal number
-    moves only a *band* of consecutive modes. It is narrow in a shallow circuit, and otherwise holds
-    all modes.
+    moves only a *band* of consecutive modes. The band is narrow in a shallow circuit, where an
+    input's light reaches only nearby modes, and otherwise holds all modes.
 
     For the normal numbers ξ, the fields are centre + Σⱼ ξⱼ·axes[j], with each row of `axes` put at
     its band. Before that, the part of ξ along each of the `directions` is multiplied by 1 + its
@@ -92,11 +95,14 @@ class FieldLaw(NamedTuple):
     def tilted(self, tilts: Array) -> "FieldLaw":
         """Return the law of the state in which each photon of mode i has the weight tilts[i].
 
-        Scaling z by √t leaves the wave function as it was, and turns the measure's exp(−|z|²) into
-        exp(−|z|²/t). That reweights the pure states too, as the tilt of a mixed state must.
+        Such a *tilt* t of a mode makes a rare condition on its count likelier, and cancels among
+        the patterns that have the same count there. The amplitude of n photons gains √tⁿ, so the
+        tilted wave function at z′ is ψ(√t·z′). In terms of z = √t·z′, ψ is as it was, and the
+        density's exp(−|z|²) becomes exp(−|z|²/t). In a mixed state this also favours each γ by its
+        tilted state's squared norm, as it must.
 
-        Here t is a mode's tilt. So the density of z is multiplied by exp(−|z|²·(1/t − 1)), and the
-        tilted state's fields are z/√t and g·√t. The law must not have stretches yet.
+        So the density of z is multiplied by exp(−|z|²·(1/t − 1)), and the tilted state's fields are
+        z/√t and g·√t. The law must not have stretches yet.
         """
         if not len(modes := np.flatnonzero(tilts != 1)):
             return self
@@ -105,9 +111,10 @@ class FieldLaw(NamedTuple):
         # Only the normal numbers ξ that move the tilted z are reweighted, and the orthonormal
         # columns of `basis` span those. The `whitening` W gives the reals of those z the covariance
         # I, so that y = W·z = mean + basisᵀ·ξ. With T = diag(t), the reals of z/√t get the
-        # `precision` matrix √T·WᵀW·√T + 2·(I − T), which stays finite at t = 0. So y is normal
-        # again. `spread` is a root S of its new covariance, and its new mean is S·Sᵀ·mean, which
-        # moves the mean of ξ to `shift`.
+        # `precision` matrix √T·WᵀW·√T + 2·(I − T), which stays finite at t = 0, where that of z
+        # would not. Its second term comes from the tilt. So y is normal again. `spread` is a root S
+        # of its new covariance, and its new mean is S·Sᵀ·mean, which moves the mean of ξ to
+        # `shift`.
         whitening = np.linalg.inv(np.linalg.cholesky(moved.T @ moved))
         scaled, basis = whitening * roots[reals], moved @ whitening.T
         precision = scaled.T @ scaled + 2 * np.diag(1 - roots[reals] ** 2)

@@ -11,8 +11,9 @@ A *way* is a function that computes the result, and does so with other roundings
 The entries are the Taylor coefficients of exp(uᵀ·A·u/2 + bᵀ·u), each times ∏√nᵢ!. `of_kets` makes
 the bordered matrix for amplitudes, with the state's `pairing` as A and its `loops` as b.
 `of_kets_and_bras` makes it for a density matrix, with two variables for each mode. The table's axes
-are put into *groups*, and each entry takes the mean of the recurrences along one group's axes. That
-choice affects only the rounding. `checked_part(bordered, shape, index, groups, log_factor)` returns
+are put into *groups*, and each entry takes the mean of the recurrences along one group's axes.
+Every axis has a recurrence that gives the same entry, so that choice affects only how much rounding
+errors grow. `checked_part(bordered, shape, index, groups, log_factor)` returns
 exp(log_factor)·table[index], with its digits checked. `hermitian` removes the rounding's asymmetry.
 
 A request's `occupied` detectors are the heralded ones whose reading is not 0. Its `log_chance` is
@@ -143,9 +144,10 @@ def density_matrix(
     shape = request.cutoffs * 2
     require_room(shape, ENTRY_BYTES, "a density matrix of {} entries")
     light = _Light.of(inner, request)
-    # `stays` has for each reading the chance that a further photon leaves it as it is. If all are
-    # 0, the readings are plain counts. A pure result is then the outer product of its amplitudes,
-    # which takes half as many axes.
+    # `stays` has for each reading the chance that a further photon leaves it as it is. A threshold
+    # detector, say, has 0 before its click and 1 after it. If all are 0, the readings are plain
+    # counts. A pure result is then the outer product of its amplitudes, which takes half as many
+    # axes.
     stays = staying_chances(request.readout, int(request.readings.max(initial=0)))
     if light.stays_pure and not stays.any():
         amplitudes = _amplitudes(inner, request, light)
@@ -208,14 +210,17 @@ def _ways_for_readings(
 ) -> Iterator[Callable[[bool], Array]]:
     """Yield the ways to compute the density matrix given clicks, pixels or clipped counts.
 
-    The levels of the readings are few. They cancel where a large displacement of the kept modes
-    makes their vacuum atypical. The weighted sum over all likely counts is slower, but does not.
+    The first way has a level for each list of readings, and those are few. It builds each level up
+    from the entry in which the kept modes are empty. If a large displacement makes that case
+    atypical, its terms cancel. The other ways add up the levels of all likely counts, each times
+    the chance that those counts give the readings. That is slower, but the weights are positive.
     """
     bordered, detection, shape = of_kets_and_bras(light.form), light.detection, request.cutoffs * 2
     log_vacuum, log_chance = state.expansion.log_vacuum, request.log_chance(state)
-    # The recurrence of readings needs each level's entry with empty kept modes as an input. Those
-    # are given relative to the vacuum, so the weight restores that and divides by the herald's
-    # chance.
+    # With counts, a level's entry with empty kept modes follows from the lower levels, as the
+    # generating function's derivative raises a count by one. Other readings have no such rule, so
+    # those entries are an input. They are given relative to the vacuum, so the weight restores that
+    # and divides by the herald's chance.
     weights = _only_last(detection, log_vacuum - log_chance)
     limits = Limits(stays, _log_firsts(state, request, detection.shape) - log_vacuum)
     yield partial(sum_of_levels, bordered, detection, shape, weights, limits, 2)
@@ -279,7 +284,8 @@ def _own_mode(state: State, is_lit: Array, detector: int) -> int:
     """Return the one internal mode whose light a kept detector gets, and must get all of.
 
     `is_lit` tells for each internal mode whether it holds light. If no light reaches the detector,
-    the result is the mode that is likeliest to reach it.
+    the result is the mode that is likeliest to reach it. That mode is empty, and so gives the
+    detector the vacuum.
     """
     (chances,) = state.routes.rows(np.array([detector]))
     reaching = np.flatnonzero(chances * is_lit)
@@ -306,8 +312,9 @@ def _amplitudes(state: State, request: Request, light: _Light) -> Array:
     # The heralded modes' photons are scaled up, so that those of dim light do not underflow. Each
     # such mode's variable is divided by its *size*, the largest modulus among its loop and its row
     # of the pairing matrix, but at most 1. An entry between two heralded modes is scaled at both
-    # ends, and so counts with its root. No size is 0, since `log_factor` has refused a herald in a
-    # mode without light.
+    # ends, and so counts with its root. No size is 0, since such a mode could have no photon, and
+    # `log_factor` has refused an impossible herald. `strengths` holds the moduli of the heralded
+    # modes' rows.
     strengths = np.abs(form.pairing[: len(counts)])
     strengths[:, : len(counts)] **= 0.5
     sizes = np.maximum(strengths.max(axis=1), np.abs(form.loops[: len(counts)])).clip(max=1)

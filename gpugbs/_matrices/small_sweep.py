@@ -16,9 +16,12 @@ SIMD lanes hold those (`_core/compiled/lanes.py` has the arithmetic on such lane
 only the rows of smaller subsets. The entry x = u′ of the second row is H(T + pair of u), so one
 pass over all T extends the table of H by one pair. The first row is needed only with loops.
 
-Equal rows of the matrix are of one *kind*, and pairs of the same two kinds form a *class*. A subset
-only counts how many pairs it holds of each class, and is numbered with those counts as its digits.
-A class that it holds k times stands once in the sums, with k times its edges.
+Vertices with the same loop and the same edges to all others are called equal, as are their rows of
+the matrix. They are of one *kind*, and pairs of the same two kinds form a *class*. A subset only
+counts how many pairs it holds of each class, and is numbered with those counts as its digits. A
+class that it holds k times gives k equal terms, so it stands once in the sums, with k times its
+edges. Where T or u already holds a vertex of x's kind, x stands for a further one of that kind. If
+the matrix has no further one, that entry is computed but never used.
 
 In the first formula, x takes its loop or an edge to some w. That leaves the partner w′ as the
 further vertex of a smaller subset. In the second, x may also be matched with u. A *bundle* is as
@@ -161,14 +164,15 @@ def _evaluate(
     """Return the hafnian, or NaN if the matrix needs more care.
 
     The *size* bounds the sum of the terms' moduli, and so the rounding error. If the survey's quick
-    bound leaves a doubt, the hafnian of the entries' moduli gives the true size.
+    bound leaves a doubt, the hafnian of the entries' moduli gives a closer one.
 
     `kinds` is as `_sorted_kinds` fills it, `classes` and `reach` are those of `_Layout`, and
     `scratch` has its `room`. `survey` returns the largest asymmetry that the rounding of doubles
     cannot explain, or 0, and the quick bound. A matrix `is_well_scaled` if each entry is 0 or
-    within the factor `reach` of 1. `is_certain` tells whether a value is large enough beside its
-    size to have its digits. For a matrix of whole numbers it asks that no rounding has occurred,
-    unless the value is too large for a double to hold exactly.
+    within the factor `reach` of 1, so that no product of entries can overflow or underflow.
+    `is_certain` tells whether a value is large enough beside its size to have its digits. For a
+    matrix of whole numbers it asks that no rounding has occurred, unless the value is too large for
+    a double to hold exactly.
     """
     asymmetry, size = survey(matrix, has_loops, DOUBLE_ROUNDING, scratch)
     if asymmetry or not is_well_scaled(matrix, reach):
@@ -269,8 +273,10 @@ def _add_class(
     earlier ones that still lack a pair of this class, so H(T) is in the table when it is needed.
     Their rows follow one another in `rows`, and with loops each T has both kinds of row in turn.
 
-    The three lists in `integers` go by *bits*, and the newest class has bit 0. The sums then end
-    with the term from the subset just before T, whose row the processor may still be computing.
+    The three lists in `integers` have an entry for each class, at its *bit* in the mask `held`. The
+    bits run backwards, from 0 for the newest class, and the sums go by rising bit. So class 0 comes
+    last. Its term needs the row of the subset just before T, which the processor may still be
+    computing, and the other terms need not wait for that.
 
     T's index in `table` is `subset`, and one more pair of the newest class adds `stride` to it. A
     row has 2·count entries, since x runs only over the classes so far, and `row` is where the next

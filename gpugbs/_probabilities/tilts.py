@@ -7,6 +7,10 @@ X is the covariance above the vacuum's and d is half the mean (`_states/moments.
 x₁ … x_m, p₁ … p_m. So `form.excess` is A, and `form.centre` is b. p(s) is the probability of the
 counts s. The tilted state is Gaussian too, and gives them the probability p(s)·∏tᵢ^sᵢ/(p(0)·G(t)).
 That is at most 1, which is *Chernoff's bound*, and the least bound makes the pattern likeliest.
+
+The probability of a rare pattern can be lost in the rounding of much larger terms. In the tilted
+state it is far likelier, and the formula above turns its probability there back into p(s). A
+pattern that stays rare under the best tilts may be one that interference forbids.
 """
 
 import math
@@ -61,6 +65,9 @@ def typical_tilts(
     Unless those limits hold them back, they make the mean counts equal to `counts`. Newton's method
     starts at `logs`. The gradient is the tilted state's mean counts less `counts`, and the Hessian
     is the covariance of its counts.
+
+    The limits keep the tilts from running off to 0 or to infinity where no finite ones give those
+    means. A caller that bounds the chance of clicks also needs tilts of at least 1.
     """
     # The limit of 100 steps is only a safeguard. Tilts need not be exact, so the search ends when a
     # step lowers the bound by less than 1%.

@@ -13,6 +13,10 @@ B pairs photons, and its entries are called *edges*. C is zero for a pure state,
 loss. `Factors` holds both as sums of `Term`s, each of which is a product left·core·leftᵀ or, in C,
 left·core·leftᴴ. The thresholds below are chosen.
 
+Taken from the moments, C is a difference of nearly equal numbers, in which a tiny loss drowns.
+Taken from the modes of the lost light, it is a product of their small amplitudes, and keeps its
+digits.
+
 In `Term(left, core)`, a `left` of None is the identity, and a `core` with one axis is diagonal.
 `Factors` takes the terms of B as `pairing`, those of C as `mixing`, the amplitudes ⟨a⟩, and the log
 of the vacuum probability without them. `Factors.traced` starts from a pure state whose B has the
@@ -132,6 +136,9 @@ class Paths(NamedTuple):
     """Independent squeezers, and where their light goes.
 
     The rows of `detected` and `lost` together form an isometry.
+
+    An input has ⟨a†a⟩ = sinh²r. If it is impure, its ⟨aa⟩ is only c times that of squeezed light,
+    so c = 0 is thermal light.
     """
 
     squeezing: Array  # r·exp(iφ), for ⟨aa⟩ = −exp(iφ)·sinh r·cosh r
@@ -171,7 +178,9 @@ class Paths(NamedTuple):
         # An impure input is half of a pure state of two modes, whose other half is lost too. With
         # ⟨aa⟩ = m and ⟨a†a⟩ = n, that state's B has the diagonal entry m/(1 + n)/widening for the
         # input, 0 for the other half, and the edge `partners` between them. A pure input has
-        # widening = 1, and its entry is the usual tanh r with a phase.
+        # widening = 1, and its entry is the usual tanh r with a phase. The reason is that the input
+        # alone has B = m/q and C = (n·(1 + n) − |m|²)/q, where q = (1 + n)² − |m|² is
+        # (1 + n)·widening. Discarding the other half must give that C, so `partners` is its root.
         widening, impure = 1 + n * impurity, impurity > 0
         pairing = phases * coherence * np.tanh(r) / widening
         partners = (np.sinh(r) * np.sqrt(impurity / widening))[impure]
@@ -191,7 +200,11 @@ class Paths(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Columns(Origin):
-    """Optics whose loss is known only from the norms and overlaps of their columns."""
+    """Optics whose loss is known only from the norms and overlaps of their columns.
+
+    An input's *column* has its amplitudes in the modes. This is the origin of a state that has kept
+    no record of where its light was lost, so `missing_rows` must infer the lost modes.
+    """
 
     optics: Optics
 
@@ -294,6 +307,8 @@ def missing_rows(matrix: Array) -> Array:
     """Return the rows that complete a passive matrix to an isometry. They hold what it loses.
 
     A matrix that is an isometry up to errors of both signs, as rounding leaves them, has none.
+    True loss only shortens columns, so one that is too long shows that the errors are rounding.
+    `is_isometry` allows errors of about 10⁻¹¹.
 
     For the matrix M, they are the Hermitian root of I − MᴴM. The errors count as having both signs
     if some column gains at least a tenth of what the lossiest one loses, which is a chosen margin.

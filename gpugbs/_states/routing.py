@@ -3,6 +3,10 @@
 A detector does not resolve spectral or temporal modes, so a state can have more *internal* modes
 than detectors. Each photon of the internal mode a goes to detector i with the probability P[i, a].
 A mode's *home* is the one detector that gets all its photons. A mode without a home *spreads*.
+
+Such modes come from partly distinguishable sources. The part of an input's light that is unlike all
+the others' has nothing to interfere with. So it is kept as one mode, whose photons pass through the
+interferometer like independent classical particles.
 """
 
 from collections.abc import Sequence
@@ -106,8 +110,8 @@ class Routing:
         `second` may hold covariances or mean products, and the result holds the same kind.
 
         Each photon is routed independently, so the moments of pairs of *different* photons
-        transform as P·(…)·Pᵀ. Taking the means off the diagonal leaves those, and the detectors'
-        own means are then added back.
+        transform as P·(…)·Pᵀ. Taking the means off the diagonal leaves those, since n photons make
+        n² − n such pairs. The detectors' own means are then added back.
         """
         routed = self.applied(means)
         return routed, self.applied(self.applied(second - np.diag(means)).T) + np.diag(routed)

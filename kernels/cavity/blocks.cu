@@ -7,6 +7,10 @@
 // "edges" B between the photons and a "loop" for each. A shot first draws a heterodyne outcome z
 // for every mode, and then replaces those by photon counts, block by block. A "panel" is the shots
 // that share the matrix products between these kernels, and each shot has a row in its arrays.
+//
+// An outcome replaces its mode's a† by the number z, and so adds B·z to the other loops. Drawing a
+// count then needs only the loop hafnian of the earlier photons, and most of those are treated as
+// mean fields. To first order, a counted mode adds B·y to the other loops, where it had added B·z.
 // docs/cavity.md derives the formulas, which use these words:
 //   background  The modes before the block. A kernel's `first` is their number.
 //   focus       Up to BLOCK_FOCUS = 4 photons of the background, which are treated exactly.
@@ -48,7 +52,8 @@ constexpr int BLOCK_FOCUS_BYTES = 256, BLOCK_SCRATCH_BYTES = 4736;
 
 // The state, as `CavityState` in `_backends/tasks/cavity.py` has it. For each mode, `diagonal` has
 // B_kk, and `strengths` has ν = Σ|B|² over its edges to the others. It is "coupled" if ν > 0. A
-// resonance of its response is capped at 1/`stiffness`. `widest_edges` and `ceilings` limit the
+// resonance of its response is capped at 1/`stiffness`. The stiffness is about ν or less, so a mode
+// that acts more strongly on the others gets a lower cap. `widest_edges` and `ceilings` limit the
 // self-edge and the count that mean fields may give it. `block` is 8, 16 or 32.
 struct BlockModes {
     const cplx* pairing;    // B, as modes × modes, with zeros on its diagonal
@@ -62,7 +67,8 @@ struct BlockModes {
     int pitch;  // the entries in a row of a table or of a panel's array, which are padded
 };
 
-// A shot's exact photons. A mode with several shares its y and ȳ out among them. A place without a
+// A shot's exact photons. A mode with several shares its y and ȳ out among them, so that a sum over
+// the photons counts each mode's message once. `members` has each photon's mode. A place without a
 // photon has the mode −1, the loop 1 and no edges, so that it leaves a loop hafnian as it is.
 struct alignas(16) BlockFocus {
     cplx y[BLOCK_FOCUS], answered[BLOCK_FOCUS], loops[BLOCK_FOCUS], edges[BLOCK_FOCUS][BLOCK_FOCUS];
@@ -102,8 +108,8 @@ __device__ inline unsigned* weighted_row(
     return shots.weighted + row_start(state, row * (BLOCK_FOCUS + 1) + which);
 }
 
-// Make a table from a matrix, or from the squares of its entries. A thread takes one of the `count`
-// entries, which the source has at row·row_step + column·column_step.
+// Make a table from a matrix, or from the squares of its entries, which the echoes need. A thread
+// takes one of the `count` entries, which the source has at row·row_step + column·column_step.
 // The table has `columns` columns. Exchanging the two steps transposes the source.
 //
 // `put_in_table` stores each row as two, of `pitch` entries each, so that tensor cores can form a
@@ -147,6 +153,8 @@ extern "C" __global__ void draw_noise(
 // Each shot has Uᵀ·noise in `seen`, and ξ's shift s of the inputs in `shifted`. Replace these by
 // the two vectors that U takes to what squeezing adds to conj z, and to B·z with B's diagonal. With
 // the stretch t of Uᵀ·noise, they are conj(s + t), and λ·Uᵀ·z = λ·(Uᵀ·noise + t) + conj s.
+// The last term is λ times the mean of Uᵀ·z. For an input with the loop c = Uᴴ·γ, that mean is
+// Re c/(1 − λ) − i·Im c/(1 + λ), and s is the mean less conj c.
 //
 // Here B = U·diag(λ)·Uᵀ, where the columns of U are the squeezed inputs and `values` has λ. `seen`
 // and `shifted` are rows × inputs. The two parts of an input's entry in `stretches` are the ratios
@@ -167,9 +175,10 @@ extern "C" __global__ void squeeze_inputs(
 // the two vectors above. Each mode's change begins as its lead.
 // The results are z = noise + conj(γ + to_z) and start = γ + B·z, without B's diagonal.
 //
-// The lead is the part of z's noise, z − conj start, that is gone on average while its block is
-// drawn, with a minus sign. The background responds only linearly during a block, and the leads put
-// it near the middle of the range that it has to cover.
+// A coherent mode with the field G has y = count/G, whose mean is conj G. So drawing a mode is
+// expected to change it by about conj start − z, and before that its change is 0. The lead is the
+// mean of those two over the steps of its block. The background responds only linearly during a
+// block, and the leads put it near the middle of the range that it has to cover.
 extern "C" __global__ void finish_outcomes(
     long long first_block, BlockModes state, BlockShots shots, const cplx* to_z,
     const cplx* to_start) {
@@ -214,7 +223,11 @@ struct FourModes {
 // Let the background answer, and begin to compute its fields G = start + B·c − Λ·ȳ afresh. This
 // writes the new changes c, sets each field to start − Λ·ȳ, and then sets ȳ to the new y. The host
 // adds B·c by a matrix product. If that product `has_diagonal`, it includes B_jj·cⱼ, which does not
-// belong in G and is taken off here in advance.
+// belong in G and is taken off here in advance. That is so if the host multiplies by B's two thin
+// factors, which is cheaper for few inputs.
+//
+// The others' changes include their response to the mode's own ȳ, which comes back to it as Λ·ȳ.
+// Its self-edge stands for that already, so it is taken out of G (Onsager's correction).
 extern "C" __global__ void answer_and_restart(
     long long first_block, BlockModes state, BlockShots shots, int first, int has_diagonal) {
     const int row = shots.rows[block_index(first_block)];
@@ -268,9 +281,10 @@ struct BestClaims {
 };
 
 // Let the background answer, write its changes and x, and choose the focus. A coupled mode with one
-// to four photons has the claim ν·|χ|, which is large where mean fields would treat it badly. The
-// tiny LEAST_SCORE keeps a claim above 0. Of the four modes with the best claims, the focus takes
-// each in turn whose photons still fit. It lists a mode once for each of its photons.
+// to four photons has the claim ν·|χ|. That is the size of all that it adds to the others'
+// self-edges, and mean fields treat it badly where that is large. The tiny LEAST_SCORE keeps a
+// claim above 0. Of the four modes with the best claims, the focus takes each in turn whose photons
+// still fit. It lists a mode once for each of its photons.
 extern "C" __global__ void answer_and_choose(
     long long first_block, BlockModes state, BlockShots shots, int first) {
     const int row = shots.rows[block_index(first_block)];
@@ -460,11 +474,12 @@ __device__ inline Polynomial<5> loop_hafnian(const BlockFocus& focus, const Poly
            + e(0, 2) * e(1, 3) + e(0, 3) * e(1, 2);
 }
 
-// Draw from `scratch.wide` in double precision. One thread runs this. If the polynomial vanishes or
-// cancels, it is left out, but never if it has overflowed.
-// To leave it out is to set p = 1 and draw from the Gaussian alone. The result is the count, or the
-// negative TOO_HARD if none was found. The five coefficients are added up only to see whether all
-// are finite.
+// Draw from `scratch.wide` in double precision. One thread runs this. The result is the count, or
+// the negative TOO_HARD if none was found.
+//
+// If the polynomial vanishes, or its terms cancel beyond even this precision, the step falls back
+// on p = 1 and draws from the Gaussian alone. An overflow gets no such fallback, and is passed on
+// as TOO_HARD. The five coefficients are added up only to see whether all are finite.
 __device__ inline int draw_precisely(BlockScratch& scratch, double uniform) {
     cdouble* p = scratch.wide + COEFFICIENTS;
     for (;;) {
@@ -488,6 +503,7 @@ struct BlockResults {
 // Draw the block's counts, with a lane for each of its modes. With the edges E = B + R, each
 // earlier mode a of the block adds E_ka·(μ_a − y_a) to the loop of mode k, and E_ka²·χ_a to its
 // self-edge. Once k is drawn, it adds E_ak·(y_k − z_k) to every other loop.
+// So a's message y_a is in k's loop already, and μ_a − y_a replaces it by a's present response.
 //
 // Matrix products have summed the background. `couplings` is rows × (BLOCK_FOCUS + 1) × block, with
 // R between each photon of the focus and each mode a, and then Σⱼ B_aj·cⱼ. `responses` is
@@ -586,8 +602,8 @@ extern "C" __global__ void draw_block(
             }
             count = __shfl_sync(ALL_LANES, count, 0);
         }
-        // The second guard replaces a count above the ceiling by |z|², or by the ceiling if that is
-        // less.
+        // The exact distribution all but never exceeds the ceiling. So the second guard replaces a
+        // larger count by the outcome's intensity |z|², or by the ceiling if that is less.
         if (is_rough) count = plausible_count(count, z, state.ceilings[mode]);
         if (is_coupled) left_out += count;
 
@@ -611,7 +627,8 @@ extern "C" __global__ void draw_block(
     // The last block has no one to tell. Every other block is full, so `size` is the block's.
     if (first + size == state.modes) return;
     // The news are what the background has not heard yet: how this block's changes differ from
-    // their leads, and then the leads of the next block.
+    // their leads, and then the leads of the next block. If that block is not full, the rest is
+    // read from the row's padding, whose modes have no edges.
     news[2 * row * size + a] = packed(y - shots.z[base + a] - unpacked(leads[a]));
     news[(2 * row + 1) * size + a] = leads[size + a];
 }

@@ -15,8 +15,13 @@
 // a column for each vertex w. A `Quad` is four complex numbers, which move in "chunks" of 16 bytes
 // (common/quads.cuh). `moved` adds a number of bytes to a pointer.
 //
-// A sweep has one or two sources. Each is either a vertex outside the pairs, or one whose edges are
-// the loops of a loop hafnian. The cofactor of a source is read from a table of hafnians.
+// The formula asks which vertex w the partner of v is matched with. In a loop hafnian it may take
+// its loop instead. That is written as an edge to one more source, which stands for no vertex, so
+// that its cofactor leaves nothing out. A sweep thus has one or two sources: a vertex outside the
+// pairs, the loops, or both. The cofactor of a source is read from a table of hafnians.
+//
+// A thread holds all four subsets of the inner classes in its registers, so that each weight that
+// it loads serves four entries.
 //
 // `cplx` is the complex type of the job's precision, and `add_product(sum, a, b)` adds a·b to sum.
 // A `Chunk` holds PER_CHUNK such numbers, so a quad takes QUAD_CHUNKS chunks. `load` and `store`
@@ -30,7 +35,8 @@
 // of each side are then:
 //   of[0]  class 0 in {0}        of[2]  class 1 in {1}
 //   of[1]  class 1 in {0, 1}     of[3]  class 0 in {0, 1}
-// Each column here is a "half". Its second entry takes from its first, but not from the other half.
+// Each column here is a "half". Its second entry takes terms from its first, but none from the
+// other half, so two threads can finish the halves at the same time.
 struct Cell {
     Quad side[2];
 };
@@ -83,8 +89,9 @@ __device__ inline void add_inner(Quad& sums, cplx first, cplx second, const Quad
 }
 
 // The running sums of the cell that a thread makes for an outer class, whose weights are in `row`.
-// The same sums with the row of one further vertex, the "closer", give whole hafnians. The closer
-// is a single vertex, so it uses only one side.
+// The same sums with the row of one further vertex c, the "closer", give whole hafnians: summing
+// edges[c, w]·D[T][w] gives that of T with the source and c. The closer is a single vertex, so it
+// has `sides` = 1, where a class has 2.
 template <int sides> struct OuterSums {
     const Weights* row;
     Cell cell;
@@ -114,6 +121,7 @@ template <int sides> struct OuterSums {
 // held in the first two entries of each side.
 // `halves` is 2 for a whole cell, and `half` is then 0. A half's first entry adds its own class to
 // the empty inner subset, and its second adds the other class to the subset with its own.
+// A whole cell only starts the sums. They are finished half by half, with `add_own_class` last.
 template <int halves> struct InnerSums {
     // One column's weights in the row of class `half`, and in that of the other inner class.
     struct Both {

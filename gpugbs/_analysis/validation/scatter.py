@@ -26,7 +26,11 @@ def exact_squares(moments: ReadingMoments, pairs: Array, centres: Array) -> Arra
     """Return that moment for each row of two modes, or None if it would take too long.
 
     `pairs` is pairs × 2, and `centres` has a c for every detector. `layout.work` estimates the
-    complex multiply-adds for one set of 2 detectors. The result ignores any condition on the shots.
+    complex multiply-adds for one set of 2 detectors.
+
+    The moment is "exact" in that it comes from the state and not from simulated shots, although
+    `_square` approximates it for counts with no limit. It is the mean over all shots, and ignores
+    any condition that would keep only some of them, such as a herald.
     """
     functional, state = _square(moments, centres), moments.state
     # MOST_WORK is the chosen limit on those multiply-adds for all pairs together.
@@ -45,12 +49,13 @@ def _square(moments: ReadingMoments, centres: Array) -> Functional:
     constant term.
 
     For a count with no limit, x² is taken as (eᵗˣ + e⁻ᵗˣ − 2)/t² with a small t, for x = s − c.
-    That is never too low, and needs F at only three points.
+    That is x² + t²·x⁴/12 + …, so it is never too low, and it needs F at only three points.
     """
     if moments.readout.most is not None:
         # A reading with a limit has exact functionals, `first` for y = s − offset and `second` for
         # y². With the shift d = c − offset, (s − c)² is y² − 2·d·y + d². The limit `most` is the
-        # largest reading, and the offset is a constant that comes with the functionals.
+        # largest reading. The functionals include the dark counts, and their offset is `most` or 0,
+        # whichever lets them do with fewer points.
         offset, first, second = moments.functions
         shifts = (centres - offset)[:, None]
         losses = np.concatenate([second.losses, first.losses, [0]])
@@ -63,8 +68,8 @@ def _square(moments: ReadingMoments, centres: Array) -> Functional:
     # approximation good, and keeps e^(t·n) from outgrowing the tail, where F would diverge.
     reach = np.sqrt(covariance.diagonal().clip(0) + (means - centres) ** 2) + 2 * bursts(moments)
     steps = _STEP / (1 + reach.max()) * np.array([1, -1, 0])
-    # ⟨eᵗˣ⟩ is e^(−t·c)·F(eᵗ), times exp(−ν·loss) for Poisson dark counts of the mean ν.
-    # The losses are 1 − eᵗ for the three steps t, −t and 0, and `moments.dark` has each ν.
+    # ⟨eᵗˣ⟩ is e^(−t·c)·F(eᵗ), times exp(−dark·loss) for Poisson dark counts, whose means are in
+    # `moments.dark`. The losses are 1 − eᵗ for the three steps t, −t and 0.
     losses = -np.expm1(steps)
     weights = np.exp(-np.outer(centres, steps) - np.outer(moments.dark, losses))
     return Functional(losses, weights * np.array([1, 1, -2]) / steps[0] ** 2)
@@ -75,8 +80,9 @@ def bursts(moments: ReadingMoments) -> Array:
 
     A mode whose widest quadrature has the excess ν = ⟨a†a⟩ + |⟨aa⟩| has a tail (ν/(1 + ν))ⁿ.
 
-    So the result is 1/ln(1 + 1/ν). `routes.applied` adds up the ν of the modes that feed each
-    detector, weighted by their chances of reaching it. The 10⁻⁹ avoids a division by zero.
+    So the result is 1/ln(1 + 1/ν). Where several modes feed a detector, it is only an estimate,
+    which treats them as one mode: `routes.applied` adds up their ν, weighted by their chances of
+    reaching the detector. The 10⁻⁹ avoids a division by zero.
     """
     # `n` and `m` are each mode's ⟨a†a⟩ and ⟨aa⟩ about its mean.
     modes = moments.state.single_modes

@@ -7,6 +7,9 @@ output modes. Its *loop* is its weight if it stays unmatched. Its *scale* multip
 its loop, and so the whole hafnian, which keeps that in floating-point range. `job.vertices` and
 `job.scales` hold the kinds and scales, as shots × positions. `tasks/batch.py` has the details.
 
+A *program* is the list of steps that every shot of a job goes through, either to compute a hafnian
+or to draw photons. A step names a position, and the number h of pairs besides that position's own.
+
 A *sweep* (docs/sweep.md) over the first h + 1 pairs, without one vertex x, finds the `cofactors`.
 Entry w is the scaled hafnian without x and w, and the last entry is the one without x alone. Then
 
@@ -135,7 +138,8 @@ def balance(job: Job, shot: int, sums: Array, tolerance: float) -> None:
             scales[a] /= math.sqrt(sums[a].real)
         rounds += 1
     # Each exponent's rounding error is passed on to the next, which preserves the scales' product
-    # within a factor √2.
+    # within a factor √2. That product multiplies the hafnian, and n separate roundings could move
+    # it by up to 2^(n/2), and so out of range.
     carried = 0.0
     for a in range(n if rounds else 0):
         exponent = math.log2(scales[a]) + carried
@@ -163,7 +167,8 @@ def amplitude(job: Job, shot: int, position: int, h: int, cofactors: Array) -> c
     """Return the scaled (loop) hafnian of the placed vertices, by expanding it along `position`.
 
     `cofactors` come from a sweep over the other vertices. If `position` is not placed yet, the
-    result is the hafnian without its pair, which is its partner's cofactor.
+    result is the hafnian without its pair, which is its partner's cofactor. That is the amplitude
+    of the shot before this pair was begun.
 
     A sweep may treat equal pairs together, by counting how many of them a subset holds
     (`pairing.py`). One copy of a vertex then holds the sum of the copies' cofactors. The others
@@ -198,6 +203,10 @@ def add_photon(job: Job, shot: int, position: int) -> None:
     This is Pólya's urn, with one ticket for each of the m modes and one for each earlier photon.
     The earlier photons are at the positions before `position`, so Σs equals `position`. A photon's
     ticket stands for its mode.
+
+    The factor sᵢ + 1 is the squared norm that a creation operator in mode i gives. The method
+    `pairs` draws the first photon of each new pair so, without a hafnian. That is exact for its
+    unitary matrix of edges, as docs/methods.md shows.
     """
     ticket = int(job.uniforms[shot, position] * (job.outputs + position))
     mode = ticket if ticket < job.outputs else job.vertices[shot, ticket - job.outputs]
@@ -250,9 +259,13 @@ def draw_photon(
 
     Mode l has the weight |loops[l]·cofactors[-1] + Σ_w edges[l, w]·cofactors[w]|², which is the
     squared (loop) hafnian of the shot with the photon in l. If the weights have left the
-    floating-point range, the shot ends as OUT_OF_RANGE.
+    floating-point range, or rounding lets the search pass the last mode, the shot ends as
+    OUT_OF_RANGE.
 
-    In that formula each edge carries the scale of w, which its cofactor lacks. The photon's own
+    The weight needs no factorials. A pattern's probability has the factor 1/∏sᵢ! for its counts s,
+    but a shot is an ordered list, and the number of lists with that pattern has the same factor.
+
+    In the formula each edge carries the scale of w, which its cofactor lacks. The photon's own
     scale is the same for all l, and is chosen afterwards.
     """
     vertices, scales, sums = job.vertices[shot], job.scales[shot], scratch.sums

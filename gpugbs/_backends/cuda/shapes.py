@@ -1,16 +1,20 @@
 """List the subsets of a small sweep's middle pairs in advance, so that no block has to number them.
 
-The middle pairs are those whose cofactors stay in shared memory, and there are at most six. A
-*shape* lists the subsets for one number of them. `kernels/sweep/plan.cuh` describes its struct.
-
-A sweep (docs/sweep.md) finds the cofactors of each subset of some pairs of vertices from those of
-the subsets with one pair fewer. A *cell* holds the cofactors of one pair in one subset, and its
-*place* is its index in shared memory. Two further, *inner* pairs share one more cell in each
-subset. The kernel numbers those two first, so middle pair j has the number 2 + j there.
-
 The vertices are the rows of a hafnian's matrix, whose entries are the *edges*. The *loops* are the
-weights of vertices that stay unmatched. A subset's *cofactors* are the hafnians of its vertices and
-the sweep's own extra vertex, with one vertex left out. A *block* is a CUDA thread block.
+weights of vertices that stay unmatched. A sweep (docs/sweep.md) puts the vertices in fixed pairs,
+and keeps one vertex of its own outside them. A subset of the pairs has *cofactors*, the hafnians of
+its vertices and that extra one, with one vertex left out. The sweep finds them from those of the
+subsets with one pair fewer. It is *small* if one *block*, a CUDA thread block, does all of it.
+
+The kernel divides the pairs by the memory that holds their cofactors. A thread keeps the four
+subsets of the first two, *inner* pairs in its registers. Up to six *middle* pairs use shared
+memory, and any others use global memory. So middle pair j has the number 2 + j in the kernel.
+
+Below, a subset holds only middle pairs. A *shape* lists the subsets for one number of middle
+pairs, and `kernels/sweep/plan.cuh` describes its struct. A subset has a *cell* for each pair that
+it holds, with the cofactors of that pair's two vertices in all four inner subsets. The inner pairs
+share one more cell, since each is in only two of those. A cell's *place* is its index in shared
+memory.
 """
 
 from collections import defaultdict
@@ -54,8 +58,9 @@ def _list(pairs: int) -> dict[str, list[Any]]:
     # subset, come before them.
     first_places, place = {}, len(masks)
     for mask in masks:
-        # The columns of the edges come in pairs. The first belongs to the sweep's own vertex and to
-        # the loops, and the inner pairs have the next two. Each vertex of a pair has one column.
+        # The block copies the edges into a matrix with a column for each vertex. Columns 0 and 1
+        # are for the sweep's own vertex and for the loops, and the kernel's pair p has the columns
+        # 2·(1 + p) and the next. `columns` lists 1 + p for the subset's pairs.
         columns = [1 + inner + j for j in range(pairs) if mask >> j & 1]
         packed = sum(pair << 8 + 4 * slot for slot, pair in enumerate(columns))
         fields["held"].append(place + packed)

@@ -9,7 +9,10 @@ T is zero where α and (i, β) differ in the parity of their photon numbers. So 
 *sectors*, an even and an odd one, each column by column. A site stores only a recurrence for its
 tensor, and the back end makes the tensor when it is needed.
 
-A shot also has a random displacement δ in each mode, and D(δ) is the displacement operator.
+A Gaussian state is a pure, undisplaced one under a random displacement. The tensors hold only the
+pure one, whose photons come in pairs, which gives the rule of parity. Its Schmidt states at each
+bond are the Fock states of the auxiliary modes. Each shot has its own displacement δ in each mode,
+and D(δ) is the displacement operator.
 
 To sample, a shot carries a vector over the states of a bond from site to site. It multiplies that
 by the tensor, applies D(δ) to the levels, and draws the mode's count s, which leaves the vector for
@@ -50,7 +53,8 @@ _GOLDEN = (5**0.5 - 1) / 2  # the fractional parts of its multiples lie evenly b
 class Bond(NamedTuple):
     """The Fock states of one bond, with those of even photon number first.
 
-    The set is closed: taking a photon from any of its states gives another of them.
+    The set is closed: taking a photon from any of its states gives another of them. The
+    recurrence of `Columns` needs those states.
 
     The arrays are states × slots. A state has one *slot* for each mode that it occupies, and its
     remaining slots hold zeros.
@@ -65,7 +69,8 @@ class Bond(NamedTuple):
     def of(cls, counts: Array) -> "Bond":
         """Make a bond from photon counts, given as states × modes with the even states first."""
         # The hash is linear in the counts, so removing a photon subtracts its mode's key. A binary
-        # search among the hashes then finds the state with one photon fewer.
+        # search among the hashes then finds the state with one photon fewer. The keys are random
+        # numbers of 64 bits, so two states all but never share a hash.
         keys = np.random.SeedSequence(0).generate_state(counts.shape[1], np.uint64)
         hashes: Array = counts.astype(np.uint64) @ keys
         order, (states, modes) = hashes.argsort(), counts.nonzero()
@@ -166,7 +171,8 @@ class Site:
     across: Array  # K₁₂
     first_column: Array  # the column of the vacuum, from which the recurrence starts
     # This is levels × 2, and says how many even and how many odd states β have a column at each
-    # level. Those are always the first states of their parity.
+    # level. Those are always the first states of their parity, since the bond lists the states with
+    # more levels first.
     widths: Array
 
     @property
@@ -193,7 +199,8 @@ class Site:
     def columns(self, dtype: np.dtype[Any], first_level: int = 0) -> Columns:
         """Return the recurrence for all columns from `first_level` on, except the vacuum's.
 
-        `dtype` is the complex type of the tensor.
+        `dtype` is the complex type of the tensor. `first_level` lets the set-up grow a tensor level
+        by level, without making the lower levels again.
         """
         # First list every column as its level and its state β. The flattened `widths` has a run of
         # columns for each 2·level + parity. Within a run the states count up from the first of that
@@ -227,7 +234,8 @@ class Site:
         # Taking the pivot's photon out of a column gives its parent, and taking any one photon out
         # of the parent gives an elder. `added` is the column's count in the pivot's mode. The elder
         # that lacks a photon of mode l has the factor K₁₁[pivot, l]·√(the parent's count in
-        # l/added), which is 0 for an empty slot.
+        # l/added), which is 0 for an empty slot. Such a slot looks up mode 0, since K₁₁ is cut down
+        # to the modes that are occupied, and may have no other.
         own = slots(levels, states)
         chosen = pivot_slots(own[1])
         pivots, added, *parents = (table[each, chosen][:, None] for table in own)
@@ -279,8 +287,9 @@ class Extent(Task):
 
         Here and below, `itemsize` is the bytes of one complex number.
         """
-        # A shot has an even and an odd vector, each of at most `states` numbers. The 32 bytes for
-        # each mode cover its δ, its uniform number and its count.
+        # D(δ) mixes the parities, so a shot has a vector over the even states and one over the odd
+        # ones. Each is given room for `states` numbers. The 32 bytes for each mode cover its δ, its
+        # uniform number and its count.
         return panel * (2 * self.states * itemsize + 32 * self.modes)
 
     def product_bytes(self, panel: int, itemsize: int) -> int:
@@ -300,7 +309,8 @@ class Extent(Task):
 class MpsBatch(Rows):
     """Shots of a matrix product state. A back end fills in `counts`, `kept` and `status`."""
 
-    # BLAS's rounding may depend on the row, so a fixed one keeps a shot independent of its batch.
+    # BLAS may round each row of a matrix product differently. So a shot always takes the same row
+    # of its panel, and its result does not depend on which other shots are in the batch.
     rows: Array  # each shot's row in its panel, modulo the panel's size
     displacements: Array  # shots × modes
     uniforms: Array  # shots × modes: the random number that draws each count

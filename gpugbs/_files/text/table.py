@@ -81,6 +81,7 @@ def _has_decimal_commas(lines: list[Line], expected: Expected) -> bool:
     # A line without a comma would show that there is one column. If all have one, look at the
     # numbers before and after it. `are_bins` tests for rising whole numbers, and `counts_up` for 0,
     # 1, 2, … or 1, 2, 3, ….
+    # A histogram's totals may rise before the comma, or count up after it.
     if all("," in line for _, line in data):
         before = np.array([number(line.split(",")[0]) or 0 for _, line in data])
         after = np.array([number(line.split(",")[1]) or 0 for _, line in data])
@@ -150,6 +151,7 @@ def _parse(lines: list[Line], delimiter: str | None, columns: range, named: int)
     table = np.empty((len(lines), len(columns)), dtype=complex)
     for row, (place, line) in enumerate(lines):
         cells = split(line, delimiter)
+        # Text in the first or the last row separates no tables. It is refused below, by its cell.
         if 0 < row < len(lines) - 1 and not any(map(resembles_number, cells)):
             raise NoTable(
                 f"line {place}: {quoted(line)} stands between the rows, as above a second table; "
@@ -233,7 +235,8 @@ class _Table:
         return values
 
     def _check_thousands(self) -> None:
-        """Refuse a cell like 1,500 if it is in doubt. Most tables are not cut into cells for it."""
+        """Refuse a cell like 1,500 if it could mean either 1.5 or 1500."""
+        # Cutting every line into cells is slow, so the whole text is first searched for such a one.
         text = "\n".join(line for _, line in self.lines)
         # If commas are the delimiter, only a quoted cell can hold one.
         has_commas = '"' in text if self.delimiter == "," else "," in text
@@ -259,12 +262,12 @@ class _Table:
             )
 
     def _find_row_names(self) -> None:
-        """Take the first column for the rows' names, if all of its cells are text."""
+        """Take the first column for the rows' names, if all of its cells are text or empty."""
         expected, rows = self.expected, len(self.lines)
         is_samples = expected.kind == "samples"
         # Names like "1/2" could be data, and `strict` does not accept those. They are safe for
-        # shots, and where the other columns have the expected shape, which a transfer matrix does
-        # not have.
+        # shots, whose counts are never written so, and where the other columns already have the
+        # expected shape. A transfer matrix may have any shape, so it is always strict.
         # `confirms` tells whether a shape is a square matrix or a vector of the expected length.
         strict = not (is_samples or expected.confirms((rows, self.width - 1)))
         strict |= expected.kind == "transfer"
@@ -320,8 +323,8 @@ class _Table:
     def _header_numbers_columns(self) -> bool:
         """Return whether the header is like pandas' `,0,1,2`.
 
-        That is a line above the rows which numbers the columns, and leaves room for an index below
-        it.
+        That is a line above the rows which numbers all columns but the first. Its cell for that one
+        is empty, text or missing, so the first column should hold an index or the rows' names.
         """
         if self.header is None or self.header not in self.above:
             return False
@@ -377,8 +380,11 @@ class _Table:
                         "of a table with an index; complete it, or delete it"
                     )
             else:
-                # This refuses a title or header whose words look too much like a row of numbers.
+                # This refuses a title or header whose words look too much like a row of numbers. It
+                # compares them with `label`, since "out0" above "out1" may be a damaged row.
                 headings.check_holds_no_data(line, self.values, label, self.expected)
+            # The role only words the notice. A line that leaves a column unnamed is called a title,
+            # unless it numbers the columns.
             is_header = line is self.header and (numbers_columns or all(self.column_names))
             role = "header" if is_header else "title"
             # These come first in the notice, in the order of the file.

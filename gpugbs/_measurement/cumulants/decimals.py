@@ -5,8 +5,11 @@ for each detector. A cumulant is a difference of these products. It can be small
 any factor, as for dim light or many pixels, so this module computes it in decimal arithmetic and
 adds digits until the rounding no longer shows.
 
-F(z) = ⟨∏ zᵢ^nᵢ⟩ is defined in `_states/generating.py`, with the `Layout` of the modes. `most` is
-the largest reading of a detector, and a *stage* is the integration over one detector's modes.
+F(z) = ⟨∏ zᵢ^nᵢ⟩ is defined in `_states/generating.py`, with the `Layout` of the modes. It is a
+Gaussian integral over the quadratures, with the value exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). X and
+d are the excess and the means of `_bordered`, and the diagonal matrix W has each quadrature's
+1 − z. Gaussian elimination does that integral one quadrature at a time, and a *stage* does it for
+one detector's modes. `most` is the largest reading of a detector.
 
 A detector with N pixels reads how many were hit. It *clips* if its largest reading is below what it
 could otherwise read. A detector's 1 − z is called its *loss*. In the layout, `residents` lists the
@@ -121,15 +124,17 @@ class LongCumulants:
         """Return the cumulant for each row of `tuples`.
 
         Each pass has an absolute error of about 10^−decades. The values that are too small for that
-        are computed again with twice as many decades.
+        are computed again with twice as many decades. A cumulant that is exactly 0 goes through all
+        passes.
         """
         found, waiting = np.zeros(len(tuples)), np.arange(len(tuples))
         decades = _FIRST_DECADES
         while len(waiting):
             with with_digits(self.spare_digits + decades):
                 # The products are those of reading − most. That shift changes only the mean, which
-                # is the cumulant of order 1. `from_moments` turns the mean products of all subsets
-                # of the factors into their joint cumulant.
+                # is the cumulant of order 1. It gives the largest reading the value 0, so that its
+                # chance, a sum over all large counts, is never needed. `from_moments` turns the
+                # mean products of all subsets of the factors into their joint cumulant.
                 values = from_moments(self._mean_products(tuples[waiting]))
                 found[waiting] = values + (self.most if self.order == 1 else 0)
             if decades >= _LAST_DECADES:
@@ -142,7 +147,7 @@ class LongCumulants:
     def _points(self) -> tuple[Array, Array]:
         """Return losses 1 − z and weights, such that Σ weight·F(z) is the mean of reading − most.
 
-        The weights have a further row for each higher power of that. Any j of N pixels are dark
+        The weights have a further row for each higher power of that. Any j of N pixels are unhit
         with the chance F(1 − j/N). For a clipped reading, exactly c of them are hit with the
         chance C(N, c)·Σⱼ (−1)^(c−j)·C(c, j)·F(j/N). The first point is z = 1, which stands for a
         detector that is left out of a product.
@@ -165,7 +170,7 @@ class LongCumulants:
                 for j in range(most)
             }
         else:
-            # Here reading − most is −D, for D dark pixels. Dᵖ = Σⱼ stirling(p, j)·D·…·(D − j + 1),
+            # Here reading − most is −D, for D unhit pixels. Dᵖ = Σⱼ stirling(p, j)·D·…·(D − j + 1),
             # and that product has the mean N·…·(N − j + 1)·F(1 − j/N). `stirling` gives Stirling's
             # numbers of the second kind. The terms with j > N vanish, and are left out.
             points = {
@@ -209,7 +214,8 @@ class LongCumulants:
         """Return, for each row of modes, the excess of x₁, p₁, x₂, … bordered by their means.
 
         The sums ⟨a†a⟩ ± ⟨aa⟩ are formed here, in decimals, since in doubles they would lose the
-        ⟨a†a⟩ of dim light. The mode −1 is the vacuum.
+        ⟨a†a⟩ of dim light. For a small squeezing r that is r², beside an |⟨aa⟩| of r. The mode −1
+        is the vacuum.
 
         The *excess* is (covariance − I)/2, and the means are those of x/2 and p/2, with ħ = 2.
         `moments` has ⟨aᵢ†aⱼ⟩ as `normal` and ⟨aᵢaⱼ⟩ as `anomalous`, both about the `amplitude` ⟨a⟩.

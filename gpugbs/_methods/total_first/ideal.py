@@ -1,7 +1,8 @@
 """The shared part of the methods for ideal states.
 
 An ideal state has equal squeezing in all inputs of a unitary U. Given its total, a pattern's
-probability depends only on W = U·Uᵀ, so these methods need neither U nor the inputs' counts.
+probability depends only on W = U·Uᵀ. So to place the photons, these methods need neither U nor each
+input's count.
 
 Such a state is exp(a†Ba†/2)|0⟩ with B = λ·W, where λ = tanh r. A *group* is a set of modes that B
 couples, and its *task* is what a CPU or GPU runs to place its photons (`group.py`).
@@ -28,7 +29,10 @@ class IdealGroup(TaskGroup):
     """A group whose task draws photons from the matrix W alone."""
 
     def __init__(self, mixture: Mixture, index: int) -> None:
-        """Take the coupled group number `index`: its modes, its part of B and its inputs."""
+        """Take the coupled group number `index`: its modes, its part of B and its inputs.
+
+        `inputs` only tells the base class which inputs' photons make up this group's total.
+        """
         self.modes, self._coupling = mixture.coupled[index]
         self.inputs = mixture.inputs.groups[index]
 
@@ -53,9 +57,10 @@ class IdealMethod(TotalFirst):
     """A method for states that are ideal once their amplifier has been taken off.
 
     A squeezed state with uniform loss equals a dimmer pure state followed by an amplifier, whose
-    added photons need no hafnians (`_states/amplifiers.py`). `inner` is the state before the
-    amplifier, and its `ideal` is λ, or None if it is not ideal. The run's `self.inputs` holds that
-    state too.
+    added photons need no hafnians (`_states/amplifiers.py`). Loss and gain commute with U, and the
+    gain and the squeezing can be chosen to give the lossy state's two quadrature variances. `inner`
+    is the state before the amplifier, and its `ideal` is λ, or None if it is not ideal. The
+    method's `self.inputs` is the object that draws the totals, and holds that state too.
     """
 
     group: ClassVar[Any]  # the class of its groups
@@ -73,7 +78,8 @@ class IdealMethod(TotalFirst):
     def make_groups(self) -> list[Group]:
         """Return an object of the class `group` for each set of coupled modes."""
         inner = self.inputs.inner
-        # A condition on the total reweights each photon by a *tilt* (`inputs.py`). That would scale
-        # B and leave W alone, so the untilted mixture serves every run.
+        # A condition on the total is met more often if each photon is reweighted by a *tilt* t
+        # (`inputs.py`). That is the state with t·B in place of B, which has the same W, so the
+        # untilted mixture serves every run.
         # `coupled_groups` calls group(mixture, index) for each set, and caches that with `inner`.
         return coupled_groups(inner, inner.mixture, self.group)

@@ -9,7 +9,8 @@ is a model of its time in complex multiply-adds, of which a core does about 4·1
 The *error* is an estimate of the variation distance from exact samples
 (`_methods/cavity/error.py`), and comes as a pair with its standard error. An `Effort` says how many
 shots are *audited*, which is to judge their steps by a more accurate calculation, and how many are
-*compared* with exact marginals, at what work.
+*compared* with exact marginals, and how much work drawing the latter may take. The *stated* error
+is the one from the full effort, which a run reports, and a *rough* one comes from a small effort.
 
 The thresholds here are chosen, not derived. They decide only what the user is told.
 
@@ -48,7 +49,7 @@ _POOR = 0.2  # a stated error above which the user is warned
 _SURELY_GOOD = 0.08  # a rough error below which no closer look is needed
 # If estimating the error would take too long, the method is still proposed where the pure part
 # holds at most this share of the photons. The rest come from the displacement, which is drawn
-# exactly.
+# exactly. Only the pure part's pairing of photons is approximated, so the error should be small.
 _SAFE_SHARE = 0.1
 # The effort behind the error that a proposal quotes, and the most work that it may take.
 _ADVICE, _ADVICE_WORK = error.Effort(audited=12, compared=400, work=1e9), 1.5e10
@@ -61,8 +62,8 @@ _LEAST_GAIN = 2  # on the CPU, a block is offered only if it divides the work by
 class CavityAdviser(Adviser[CavityMethod]):
     """The planner's answers about `cavity`. `Adviser` states the contract of each method."""
 
-    # The share of attempts that meet the conditions is printed, and 100 successes give it to about
-    # 10%.
+    # A trial run makes attempts until so many have met the conditions, if they come quickly. Their
+    # share is printed for the user, and 100 successes give it to about 10%.
     trial_successes = 100
     # A block is offered from so many modes and attempts on, where a GPU gains much from it.
     modes_for_blocks, attempts_for_blocks = 1000, 1000
@@ -92,7 +93,10 @@ class CavityAdviser(Adviser[CavityMethod]):
         return Proposal({}, clause, serves=found <= _POOR)
 
     def shortcut(self, state: State, options: Options, shots: int) -> Shortcut | None:
-        """Offer the largest block, if the state has many modes and the run fills its panels."""
+        """Offer the largest block, if the state has many modes and the run many attempts.
+
+        A panel costs the same however few shots it holds, so a short run would gain nothing.
+        """
         own, block = set_up(state), max(BLOCKS)
         # A block exists only for the focus `BLOCK_FOCUS`, and only in single precision, which a
         # very bright state (`needs_double`) cannot use.

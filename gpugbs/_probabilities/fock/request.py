@@ -89,8 +89,9 @@ class Request:
     def log_factor(self, state: State) -> float:
         """Return the logarithm of the factor that turns a level of counts into the heralded state.
 
-        A *level* is the kept modes' state for given counts, as `levels.py` computes it. It is
-        scaled so that the entry without any photon or dark count is 1. The factor is therefore the
+        A *level* is the kept modes' density matrix for given counts at the heralded detectors, and
+        its trace is proportional to the chance of those counts. `levels.py` scales all levels
+        alike, so that the entry without any photon or dark count is 1. The factor is therefore the
         chance of the vacuum and of no dark count, over the chance of the herald. Dark counts of the
         mean ν are absent with the chance exp(−ν).
         """
@@ -110,9 +111,10 @@ class Request:
             try:
                 log_herald_chance(state, self.measurement)
             except ValueError:
-                # `log_herald_chance` is the samplers' test. It also calls a herald impossible that
-                # only the slightest loss allows, whose state can well be computed here. So its
-                # refusal stands only if the probability is 0 or changes with rounding.
+                # `log_herald_chance` is the samplers' test. It also refuses a herald whose chance
+                # a loss of 10⁻⁹ would raise severalfold, as too rare to sample. That may be a true
+                # herald which a still smaller loss allows, and whose state can be computed here. So
+                # the refusal stands only if the probability is 0 or changes with rounding.
                 if log_chance == -math.inf or not self._is_steady(state):
                     raise
         return log_chance
@@ -120,7 +122,9 @@ class Request:
     def _is_steady(self, state: State) -> bool:
         """Tell whether the herald's readings, taken as counts, have more than rounding noise.
 
-        Their probability is computed twice with different roundings, and the two must agree.
+        Their probability is computed twice with different roundings, and the two must agree. Pixels
+        and dark counts can be left out: if the light can have these counts, the detectors can
+        report them, and so the herald is possible.
         """
         # This matrix describes the light at the heralded detectors alone (see `recurrence.py`). Its
         # density matrix has the Bargmann form exp(uᵀ·A·u/2 + bᵀ·u), with a variable in u for each
@@ -130,7 +134,8 @@ class Request:
         detection = Detection.direct(self.readings)
         # The last level is that of the readings themselves. `gaps` takes two logarithms, and gives
         # the relative difference of their values. `log_levels` gives log p(k)/p(0) for all counts k
-        # up to the readings, and its last argument asks for the other roundings.
+        # up to the readings, and its last argument asks for the other roundings. It shakes the last
+        # digits of the matrix, and starts from a factor near 1 that is divided out at the end.
         first, again = (log_levels(bordered, detection, each).flat[-1] for each in (False, True))
         return bool(first > -math.inf and gaps(first, again) < _TOLERANCE)
 

@@ -111,6 +111,8 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
     source("--state", **_FILE, help="a saved state, which `gpugbs save` or `gpugbs fit` wrote")
     add = group.add_argument
     add("--measure", **_MODES, help="measure only these modes, in this order; modes count from 0")
+    # --header overrules the reader for one file only, which its help names. In any other file it
+    # decides only a first row that the reader would refuse as ambiguous.
     add(
         "--header",
         action=argparse.BooleanOptionalAction,
@@ -121,6 +123,8 @@ def _add_state(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("for --covariance").add_argument
     add("--mean", **_FILE, help="the means of the quadratures (default 0)")
+    # Piquasso is another simulator, whose vacuum has the variance hbar. Its means follow the
+    # convention here, so doubling --hbar would misread them.
     add(
         "--hbar",
         **_REAL,
@@ -156,6 +160,8 @@ def _add_optics(add: Callable[..., Any]) -> None:
         help="the squeezing of a further spectral mode behind the same matrix; repeat the flag for "
         "several",
     )
+    # LIGHTS are squeezed, thermal and squashed. Squashed light is classical, with the vacuum's
+    # noise in one quadrature and more in the other.
     add(
         "--light",
         choices=LIGHTS,

@@ -15,10 +15,10 @@ class CapacityError(RuntimeError):
     """The job needs more memory or time than there is, or passes a documented limit.
 
     No shot is ever dropped or truncated. If the computation of a shot, which is one sample, does
-    not fit in memory, it is split into smaller parts. The shot is too large if even 2¹⁰ parts would
-    not fit, or if they would take over a day on the devices at hand and no bound is given with
-    `memory=`. The free memory respects cgroup limits, `ulimit -v` and a Dask worker's
-    `memory_limit`.
+    not fit in memory, it is split into parts that are up to 2¹⁰ times smaller. The shot is too
+    large if even those would not fit, or if they would take over a day on the devices at hand. A
+    bound that is given with `memory=` counts as asking for the split, and lifts that limit on the
+    time. The free memory respects cgroup limits, `ulimit -v` and a Dask worker's `memory_limit`.
 
     A run is refused at its start wherever that can be foreseen. The message gives the size or the
     limit, and offers what would serve the job instead, such as a cap on the photons or another

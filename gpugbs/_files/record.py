@@ -10,7 +10,8 @@ from gpugbs._core.names import named
 from gpugbs._version import __version__
 
 # Format 2 added `checksum`, and format 3 added `stated_error`. Format 4 added the option `dtype`,
-# and dropped the field `discarded_weight`, which is a part of `stated_error`. See docs/files.md.
+# and dropped the field `discarded_weight`, which is a part of `stated_error`. That is the weight
+# which the method `mps` cuts from the state. See docs/files.md.
 FORMAT_VERSION = 4
 
 
@@ -83,7 +84,10 @@ class Record:
         return cls(**{each.name: stored[each.name] for each in fields(cls)})
 
     def save(self, path: Path) -> None:
-        """Write the record in today's format. A crash leaves either the old file or the new one."""
+        """Write the record in today's format. A crash leaves either the old file or the new one.
+
+        A record that was read in format 1 must first be given the real checksum of its shots.
+        """
         temporary = path.with_name(path.name + ".tmp")
         stored = asdict(self) | {"format_version": FORMAT_VERSION}
         with temporary.open("w", encoding="utf-8") as file:
@@ -97,8 +101,12 @@ class Record:
 
         `self` is the earlier run, and an empty list means that it can be resumed. It must have
         every option that `other` has, so the caller fills in the defaults of those that an old
-        record lacks. `named` spells an option as the user gives it, such as --max-photons. More
-        shots than before are allowed if the earlier run has drawn all its own.
+        record lacks. The caller also compares the devices. `named` spells an option as the user
+        gives it, such as --max-photons.
+
+        More shots than before are allowed only if the earlier run has drawn all its own. That is
+        because a file's header can state their number, so a run is extended by copying its finished
+        file under a new header.
         """
         mine, theirs = ({"seed": r.seed, "modes": r.modes, **r.options} for r in (self, other))
         found = [

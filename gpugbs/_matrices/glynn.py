@@ -12,8 +12,9 @@ round alike and their errors are then not independent.
 For an n × n matrix A, the formula is 2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], over the signs
 δᵢ = ±1 of all rows but one, whose sign is fixed. The inner sums are the *column sums*. Among c
 equal rows, which are of one *kind*, only the number of minus signs matters. That number is a
-*digit* with c + 1 values. A permanent's *size* bounds or estimates what it would be without
-cancellation. A *back end* runs the sum on the CPU or a GPU.
+*digit* with c + 1 values, and the term with k minus signs counts C(c, k) times. A permanent's
+*size* bounds or estimates what it would be without cancellation. A *back end* runs the sum on the
+CPU or a GPU.
 
 The decorators compile a function with numba. Python can call a `kernel`, and only compiled code can
 call a `helper`. Neither can allocate an array, so the caller supplies scratch memory.
@@ -89,9 +90,10 @@ class Glynn:
     def sums(self, device: str) -> Sums:
         """Add up the terms, and judge each sum by two sources of error.
 
-        One is the rounding of the terms, which their squares show. The other is the rounding of
-        the column sums. The terms miss that where a column sum cancels in every one of them, so it
-        is judged by the size that the permanent would have without cancellation.
+        One is the rounding of the products, which is in proportion to the terms and so shows in
+        their squares. The other is the rounding of the column sums, which is in proportion to the
+        entries, however much a sum cancels. If every term has a column sum that nearly cancels, the
+        terms are small and hide that error. So it is judged by the permanent's size.
         """
         stack, n = self._stack, self._stack.rows.shape[1]
         # `Permanents()` is the task of adding up the terms. For the device "auto", the work decides
@@ -125,6 +127,7 @@ class Glynn:
     def round(self, sums: Sums) -> Array:
         """Round the values that are whole and known to within ½, and return which those are.
 
+        A matrix of whole numbers has a whole permanent, so rounding then gives the exact value.
         `sums` is the result of the method `sums`, and is changed in place.
         """
         stack, is_known = self._stack, self.is_whole.copy()
@@ -194,7 +197,8 @@ class Bipartite(Rounded):
     def value(self) -> Scaled | None:
         """Return the checked value, or None if it has lost too many digits.
 
-        Glynn's terms leave noise where there is no matching, so in any doubt that is tested first.
+        Without a matching the value is exactly 0, but Glynn's terms cancel only to rounding noise,
+        which looks like lost digits. So in any doubt that case is tested first.
         """
         if (not self.work or not self.is_plainly_accurate()) and self.has_no_matching():
             return Scaled(0j, 0)
@@ -236,7 +240,8 @@ def _shift_rows(matrix: Array, out: Array) -> int:
     """Bring each row's largest entry near 1, and transpose. Return the power of two taken out.
 
     The result goes to `out`, so a second call scales the columns and restores the orientation. An
-    exponent is at least −1000, so that the factor 2^−exponent cannot overflow.
+    exponent is at least −1000, so that the factor 2^−exponent cannot overflow. This rough scaling
+    comes before `_scale`, which squares the entries and could otherwise leave the range of doubles.
     """
     total = 0
     for i in range(len(matrix)):
@@ -252,13 +257,18 @@ def _shift_rows(matrix: Array, out: Array) -> int:
 
 @helper
 def _scale(matrix: Array, reals: Array) -> int:
-    """Make |A|² nearly doubly stochastic, by powers of two (Sinkhorn). The terms are then small.
+    """Make |A|² nearly doubly stochastic, by Sinkhorn's iteration. Return the exponent.
 
-    Return the power of two that is taken out.
+    |A|² has the squared modulus of each entry, and its rows and columns are to add up to 1. Each of
+    Glynn's column sums then has a mean square of about 1 over the signs, which keeps the terms in
+    range. And no row outweighs the others. One that did would make the terms far larger than the
+    permanent, in which each row occurs only once. The permanent as given is 2^exponent times that
+    of the scaled matrix.
 
     The matrix is changed in place, and `reals` is (n + 2) × n of scratch memory. `down` and
     `across` are the factors of the rows and the columns of |A|². Each round makes the rows add up
     to 1, and then the columns. It is the last if the columns were already within SCALED of that.
+    Any factors give the right permanent, so the search may also just stop after SCALING_ROUNDS.
     The entries of A then get the factors' roots, rounded to powers of two so that no entry is
     rounded.
     """
@@ -313,7 +323,8 @@ def _count_rows(matrix: Array, counts: Array) -> int:
     for i in range(n):
         terms *= counts[i] + 1
         rarest = i if 0 < counts[i] < counts[rarest] else rarest
-    # c equal rows have c + 1 numbers of minus signs. One row of the rarest kind keeps its sign.
+    # c equal rows have c + 1 numbers of minus signs, or c if one of them keeps its sign. That saves
+    # most for the least c, so the fixed row is of the rarest kind.
     return terms // (counts[rarest] + 1) * counts[rarest]
 
 

@@ -5,8 +5,8 @@ With X the excess and d the centre on the set's quadratures, it is exp(−dᵀ(I
 `_states/moments.py` defines X and d. A state is *routed* if it has internal modes, several of which
 share a detector (see `_states/routing.py`).
 
-A mode is *dark* if it holds no photon. X is the covariance above the vacuum's, and d is half the
-mean. A *group* is a set of modes or detectors that is independent of all others.
+A mode is *dark* if it holds no photon. At ħ = 2, X is (cov − I)/2 and d is half the mean. A *group*
+is a set of modes or detectors that are *coupled* to each other, and independent of all others.
 
 `Moments` holds X as `excess`, d as `centre`, and each mode's ⟨a⟩ as `amplitude`. Its `reduced`
 keeps only the given modes, and `log_dark_chances` has ln P(dark) for each mode alone. A state's
@@ -23,6 +23,7 @@ from gpugbs._states.generating import Functional
 from gpugbs._states.moments import Moments
 from gpugbs._states.state import State
 
+# Both limits are chosen.
 MAX_LISTED_MODES = 16  # the most coupled modes whose click patterns are all put in a table
 _MOST_ROUTED_WORK = 3e10  # in complex multiply-adds, which is about ten seconds
 
@@ -69,7 +70,9 @@ def dark_table(moments: Moments) -> Array:
 def click_tables(moments: Moments) -> list[Array]:
     """Return a table of click probabilities for each coupled group, to about 10⁻¹³ absolute.
 
-    The bits of an entry's index say which of the group's modes click.
+    The bits of an entry's index say which of the group's modes click. An entry is an alternating
+    sum of chances of up to 1, so a small one has few correct digits. The last result is kept, since
+    the same state's tables can serve both to draw samples and to judge them.
     """
     # A lone mode takes its closed form, in which a faint click keeps its digits.
     logs = moments.log_dark_chances()
@@ -86,9 +89,8 @@ def has_exact_click_numbers(state: State) -> bool:
     if state.routing is None:
         return can_be_listed(state)
     # A group has 2^size sets, with about half of its detectors in each. `layout.work` estimates the
-    # time for the chance that one set of so many detectors is dark.
-    # It counts in complex multiply-adds, and `Functional.dark(1)` tells it that the quantity wanted
-    # of each detector is its being dark.
+    # complex multiply-adds for the chance that one set of so many detectors is dark.
+    # `Functional.dark(1)` describes that question for one detector, as an example of them all.
     dark, sizes = Functional.dark(1), [len(group) for group in state.detector_groups]
     work = sum(2.0**size * state.layout.work(dark, size // 2 + 1) for size in sizes)
     return max(sizes) <= MAX_LISTED_MODES and work <= _MOST_ROUTED_WORK
@@ -98,11 +100,13 @@ def _routed_click_table(state: State) -> Array:
     """Return the probabilities of all click patterns of one group with internal modes.
 
     The generating function is taken at two points in each detector, which stand for "dark" and
-    "free" as in `dark_table`.
+    "free" as in `dark_table`. The result's index has a bit for each detector, which is set for a
+    click.
     """
-    # The function is ⟨∏ zᵢ^nᵢ⟩, and the points are given as 1 − z, each with the factor 1.
-    # So z = 0 is dark and z = 1 is free. `grid` evaluates the function at every combination of the
-    # points, with an axis for each detector.
+    # The function is ⟨∏ zᵢ^nᵢ⟩ for the counts nᵢ, so z = 0 is dark and z = 1 is free. A
+    # `Functional` takes the points as 1 − z, and each detector's weights for them, which are all 1.
+    # `grid` evaluates the function at every combination of the points, with an axis for each
+    # detector.
     points = Functional(np.array([1.0, 0.0]), np.ones((state.detectors, 2)))
     return _from_dark_chances(state.generating.grid(points), state.detectors)
 
@@ -117,12 +121,14 @@ def _from_dark_chances(table: Array, modes: int) -> Array:
     return table.ravel().clip(0)
 
 
-# The decorator keeps BLAS to one thread if the state's matrices are of middling size.
+# The decorator keeps BLAS to one thread if the state's matrices are of middling size. More threads
+# would wait for each other at every step, which is slow on a busy machine.
 @blas_threads_by_state
 def click_numbers(state: State) -> Array:
     """Return the distribution of the number of clicks, for a state that `has_exact_click_numbers`.
 
-    Its error is absolute, which is enough to judge samples. See `click_numbers.py` for rare ones.
+    Its error is absolute, which is enough to judge samples. A very rare number of clicks may have
+    no correct digit, so `_probabilities/click_numbers.py` computes those again.
     """
     if state.routing is None:
         tables = click_tables(state.moments)

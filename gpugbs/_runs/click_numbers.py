@@ -1,10 +1,13 @@
 """The distribution of the number of clicks, by the best strategy that a state allows.
 
 A *coupled group* is a set of modes that is independent of all others. An estimate *in phase space*
-averages over random amplitudes of the light, for each of which the detectors click independently. A
-state's *strength* is its amount of squeezing, which a user may leave unstated for runs with a fixed
-total of photons. `explains_memory_errors` turns a bare MemoryError into a `CapacityError`, and
-`notify` issues a Python warning.
+averages over random amplitudes of the light, for each of which the detectors click independently.
+For squeezed light their chances of a click are then complex numbers, and only the mean is a
+probability. That is why an estimate can be negative, and why a few draws can outweigh the rest.
+
+A state's *strength* is its overall amount of squeezing. A graph's state may leave it unstated,
+since it drops out at a fixed total of photons. `explains_memory_errors` turns a bare MemoryError
+into a `CapacityError`, and `notify` issues a Python warning.
 """
 
 import numpy as np
@@ -31,8 +34,8 @@ def click_number_distribution(
     """Return the probabilities that 0 … m threshold detectors click, and their standard errors.
 
     With up to 16 modes in each coupled group, the probabilities have six digits or more, and the
-    errors are 0. If a very rare number of clicks would take too long for that, its error states its
-    rounding.
+    errors are 0. If six digits of a very small probability would take too long, its error is
+    instead an allowance for the rounding in it.
 
     With larger groups they are unbiased estimates from random points in phase space, and can be
     slightly negative. For bright, nearly pure states those estimates have heavy tails. Exact shots

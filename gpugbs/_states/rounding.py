@@ -5,6 +5,9 @@ and rounding moves an entry by at most half a step. The factors on the limits be
 margins: larger ones would repair matrices that are truly different, and smaller ones would refuse
 rounded ones, or leave them as they are.
 
+A matrix that is valid may be moved too, if it is lossless or pure but for its rounding. That would
+otherwise act as a slight loss or noise, and allow patterns that the intended state forbids.
+
 `notify` gives a warning. `named` spells an argument as the user gives it, in Python or as a flag,
 and `setting` adds its value. `interruptible(f, matrix)` returns f(matrix), in such a way that
 Ctrl-C need not wait for it. `linalg.is_isometry` tells whether a matrix's columns are orthonormal,
@@ -27,7 +30,7 @@ from gpugbs._states.symmetry import DOUBLE_ROUNDING, unexplained_gaps
 
 _STEP = 1e-4  # the coarsest rounding that is forgiven: four decimals
 _EXACT = 1e-11  # defects below this come from double precision, and pass without a word
-_VISIBLE = 1e-14  # the least change of a covariance that its rounding cannot explain
+_VISIBLE = 1e-14  # the least relative change of a covariance that double precision cannot explain
 
 
 def _largest(change: Array) -> float:
@@ -51,8 +54,10 @@ def _rounding_step(matrix: Array) -> float:
 def _is_rounding(change: Array, matrix: Array, was_valid: bool, gain: float = 1.0) -> bool:
     """Tell whether rounding the entries of `matrix` can explain this change to them.
 
-    A matrix that was valid as given must visibly have been rounded. For any other, `gain` is the
-    factor by which the repair may magnify the rounding.
+    A matrix that was valid as given may be meant just so. Its entries must therefore lie on a grid
+    that shows them to be rounded, and that grid's step is the limit. An invalid one must be moved
+    or refused, so it is allowed the coarsest step, and `gain` is the factor by which the repair may
+    magnify that.
     """
     if was_valid:
         # The change must stay clearly below one step. An entry such as 0.9999 lies a whole step
@@ -130,9 +135,9 @@ def passive(matrix: Array) -> Array:
     """
     if linalg.is_isometry(matrix):
         return matrix
-    # Loss in a few of many modes is small in every entry too, but rounding cannot cause it.
-    # `reach` is how far rounding may move a singular value. It grows as the root of the size, as
-    # the norm of a matrix of random errors does.
+    # A true loss in a few of many modes can be spread so thinly that no entry changes by a step.
+    # But it lowers a singular value by more than `reach`, which is how far rounding may move one.
+    # That grows as the root of the size, as the norm of a matrix of random errors does.
     reach = _STEP * 2 * np.sqrt(max(matrix.shape))
     if _is_plainly_lossy(matrix if len(matrix) >= matrix.shape[1] else matrix.T, reach):
         return matrix
@@ -179,7 +184,8 @@ def _is_impure(moments: Moments, pure: Moments) -> bool:
     n = moments.normal.diagonal().real
     # `pure` is the pure state with the same ⟨aa⟩. The largest surplus must be visible, and ten
     # times the largest deficit. A mode with a negative photon number shows that the moments are
-    # only rounded.
+    # only rounded. A mode's covariances, and so their errors, are of the size 1 + n, which is why
+    # the surplus is divided by that.
     surplus = (n - pure.normal.diagonal().real) / (1 + n)
     return bool(surplus.max() > max(_VISIBLE, -10 * surplus.min()) and n.min() >= -_VISIBLE)
 
@@ -200,7 +206,8 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     moments = Moments.from_quadratures(cov / hbar - identity / 2, centre)
     # If the light fills only a few dimensions, the small state within them, the `core`, is all that
     # has to be checked. That spares decomposing the whole matrix. `subspace` is None if the light
-    # fills too many dimensions, or if the state is small anyway.
+    # fills too many dimensions, or if the state is small anyway. A valid state of this kind is not
+    # made pure. It is seldom a rounded one, as rounding fills all dimensions of the lit modes.
     if moments.subspace is not None and _is_valid(moments.subspace.core):
         return moments
     # From here on the matrix is in the unit from which its decimals count.
@@ -212,7 +219,9 @@ def physical(cov: Array, mean: Array, hbar: float) -> Moments:
     exact, reach = _EXACT * np.abs(cov).max(), _STEP * 6 * np.sqrt(modes)
     was_valid = linalg.is_positive_definite(uncertainty + exact * identity)
     # A change δ of N changes the impurity by at most δ·(1 + 2·‖N‖), and the factor 2 allows as much
-    # again for M. A valid state with a larger impurity is truly mixed, and stays as it is.
+    # again for M. δ is the norm of the errors over hbar. They come from the decimals, or for a very
+    # bright state from double precision, whose errors may add up over the modes. A valid state with
+    # a larger impurity is truly mixed, and stays as it is.
     leeway = 2 * max(reach, exact * modes) / hbar * (1 + 2 * np.linalg.norm(moments.normal))
     if was_valid and np.abs(moments.impurity).max() > leeway:
         return moments

@@ -12,16 +12,20 @@
 // `_backends/cuda/flights.py` is its side. No warp waits for another, and only the end of a launch
 // makes its results visible to the next.
 //
-// A "program" is a shot's list of steps (sweep/steps.cuh). A "sweep" (docs/sweep.md) is the step
-// that finds the cofactors of all subsets of the shot's pairs of vertices. A "tile" is up to 16 of
-// those subsets, and a "layer" is tiles that need only the layer before them. Each shot has a
-// `Course`, with its progress, a `Pass`, which describes its tiles, and an "arena" of global
-// memory.
+// A "shot" is one sample or one hafnian. Its "vertices" are the rows of its matrix, one for each
+// photon, and they stand in fixed pairs. A "program" is its list of steps (sweep/steps.cuh). A
+// "sweep" (docs/sweep.md) is the step that adds a vertex u. For every subset S of the pairs it
+// finds the "cofactors" Haf(S + u − v) of the vertices v, from those of the subsets with one pair
+// fewer and from a "table" of the Haf(S). Each shot has a `Course`, with its progress, a `Pass`,
+// which describes its tiles, and an "arena" of global memory.
 //
-// Equal pairs of vertices form a "class". The subsets of a tile differ only in up to four single
-// pairs, and its "digits" say how many pairs it holds of each other class, the "outer" ones. If two
-// layers do not fit in the arena, some outer classes are made "slow", and a pass does just the
-// tiles that agree in those. The others are "fast".
+// Equal pairs form a "class", and only the number of them in a subset matters. Up to four classes
+// of one pair each are "inner", and the rest are "outer". A "tile" is the up to 16 subsets that
+// differ only in the inner classes, and its "digits" say how many pairs it holds of each outer one.
+// A "layer" is the tiles with equally many outer pairs. It needs only the layer before it, so two
+// are kept. If those do not fit in the arena, some outer classes are made "slow", and a pass does
+// just the tiles that agree in their digits, which makes its layers smaller. The other outer
+// classes are "fast".
 //
 // A grid may be split over several launches, and `first_block` is the first block of this one.
 // `block_index` and `thread_index` count in the whole grid. `lane()` is a thread's place among the
@@ -53,8 +57,8 @@ struct Flight {
 // follow each other from the chunk `first_chunk` of `arenas` on.
 //
 // A chunk is 16 bytes. `shots` has the batch's arrays, and `graph` the edges and loops between its
-// vertices. `most_outer` is the number of outer classes that the host's choice of kernels allows
-// for, and `most_slow` is how many classes may be made slow.
+// vertices. A shot may have `most_outer` outer classes, and may make `most_slow` of them slow. The
+// host has chosen its launches for these limits, since it does not see the shots' plans.
 extern "C" __global__ void board_shots(
     long long first_block, long long count, Flight flight, Program program, Shots shots,
     Graph graph, uint4* arenas, long long first_chunk, long long arena_chunks, int first_shot,
@@ -191,12 +195,13 @@ template <int PRODUCTS>
 constexpr int resident = __CUDA_ARCH__ < 800 || PRODUCTS > 6 ? 2 : PRODUCTS > 3 ? 3 : 4;
 
 // A tile keeps its operands in registers, so there is a kernel for each number of products. P of
-// them serve the tiles that hold up to 2P − 1 classes.
+// them serve the tiles that hold up to 2P − 1 outer classes.
 //
-// A product is a small matrix product that takes in two classes of pairs. The sweep's own two
-// sources count as one class: they are the vertex that it adds, and the one that stands for the
-// loops. The host takes the next larger kernel where a number is missing. The last serves the 27
-// classes that the limit of MOST_TILES = 2²⁷ outer subsets allows.
+// A product is a small matrix product that takes in the cofactors of four vertices, which are those
+// of two outer classes. The place of one class goes to u and to an extra vertex whose edges are the
+// loops, and that leaves 2P − 1. The host takes the next larger kernel where a number is missing.
+// Each class at least doubles the outer subsets, of which MOST_TILES = 2²⁷ are allowed. So the last
+// kernel serves the largest tiles, which hold 27 classes.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS, resident<1>) sweep_layer_1(
     long long first_block, Flight flight, int layer, int blocks) {
     sweep_layer<1>(first_block, flight, layer, blocks);

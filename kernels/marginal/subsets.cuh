@@ -8,11 +8,12 @@
 // `real` and `cplx` are a real and a complex number in the job's precision.
 
 // What the kernels know when they draw a shot's next photon. Its first k photons are its "prefix".
-// U is the interferometer, and the hafnians are those of W between the photons' modes. The scale
-// keeps them in floating-point range (`Marginals.edge_scale` in `_backends/tasks/marginals.py`).
+// U is the interferometer. The sum needs, for each subset, the hafnian of W between the modes of
+// the prefix's photons outside it. The scale keeps those hafnians in floating-point range
+// (`Marginals.edge_scale` in `_backends/tasks/marginals.py`).
 struct Prefixes {
     const cplx* w;  // W = U·Uᵀ, modes × modes. Kernels multiply its entries by `edge_scale`.
-    const long long* binomials;  // C(n, k) for n < 64, in rows of BINOMIAL_PITCH
+    const long long* binomials;  // C(n, k) for n < 64, in rows of BINOMIAL_PITCH entries
     real edge_scale;
     int k;
 };
@@ -34,7 +35,8 @@ template <class Bits> struct Unranking {
     // more member below them, where each has moved up one place.
     Bits above = 0, members = 0;
 
-    // Return C(n, k). With 32 bits, only the low half of the table's entry is read.
+    // Return C(n, k), which is 0 for k > n. With 32 bits, only the low half of the table's entry is
+    // read. That is all of it, since n is then at most 32, and C(n, k) is below 2³².
     __device__ Bits choose(int n, int k) const {
         return *(const Bits*)(binomials + BINOMIAL_PITCH * n + k);
     }

@@ -1,16 +1,18 @@
 """Compare the hypotheses on whole patterns, for one total C after another.
 
-P(s | C) is P(s)/P(C). The probability P(s) of a pattern is always exact. P(C) is exact for photon
-counts and for few modes, and is otherwise estimated. All shots of a total share that one estimate,
-so its error does not average out, and is added to that of ΔH.
+P(s | C) is P(s)/P(C). It judges how the readings are spread over the detectors, and leaves aside
+how likely their sum is. The probability P(s) of a pattern is always exact. P(C) is exact where that
+is cheap, as it is for photon counts or for few modes, and is otherwise estimated. All shots of a
+total share that one estimate, so its error does not average out, and is added to that of ΔH.
 
 ΔH is the mean over the shots of ln P(s | C) under the state, less that under a rival. A
 *hypothesis* is the state or one of its rivals, such as the same device with thermal sources.
 
 A pattern s lists the readings of all detectors in one shot, and C is their sum. A `Subsystem`
-(`likelihoods.py`) holds the distinct patterns of some shots, here on all modes. Its `fewest` is the
-number of those among the first 100 shots, which are the fewest that are worth judging. A `Law`
-holds the probabilities of the totals 0, 1, 2 … and their standard errors.
+(`likelihoods.py`) holds the distinct patterns of some shots, here on all modes. Fewer than 100
+shots are not worth judging unless there are no more, and `fewest` is the number of distinct
+patterns among the first 100. A `Law` holds the probabilities of the totals 0, 1, 2 … and their
+standard errors.
 
 *Work* is modelled time in complex multiply-adds. `TooCostly` says that a total cannot be judged in
 a reasonable time, and its message gives the reason. A `Readout` describes the detectors.
@@ -37,7 +39,7 @@ from gpugbs._probabilities.readings import Machine, log_readings, pattern_work
 from gpugbs._probabilities.totals import log_totals, work_for_totals
 from gpugbs._states.state import State
 
-# Budgets of work, in complex multiply-adds, for one hypothesis.
+# These limits are chosen. The two budgets of work are for one hypothesis.
 _TOTALS_WORK = 2e10  # for the probabilities of all its totals
 _MOST_WORK = 5e11  # for the fewest shots of one total that are worth judging; about two minutes
 _MOST_DRAWS = 10**6  # random points for an estimate of P(C) in phase space
@@ -171,16 +173,16 @@ class WholePatterns:
     def scores(self, total: int, patterns: Subsystem, budget: float) -> Scores:
         """Return ln P(s | C) for as many patterns as the budget allows, or for the fewest.
 
-        The patterns are in the order in which shuffled shots first show them, so any leading part
-        of them is a fair sample. The result also has the work that was spent, and the error of ln
-        P(C).
+        The patterns are in the order in which shuffled shots first show them. So a leading part of
+        them covers all shots up to the first that has a later pattern, and those shots are a fair
+        sample. The result also has the work that was spent, and the error of ln P(C).
         """
         count = max(int(budget / self._work(total)), patterns.fewest)
-        # If P(C) is 0, subtracting +∞ below makes the scores −∞, where subtracting −∞ would give
-        # NaN.
         log, error = self.norms[total]
         # This is the exact ln P(s) of each pattern.
         logs = log_readings(self.state, patterns.patterns[:count], self.readout, self.machine)
+        # If P(C) is 0, every P(s) is 0 too. The hypothesis then forbids these shots, and must score
+        # −∞. Subtracting +∞ gives that, where subtracting −∞ would give NaN.
         return Scores(
             logs - (log if log > -np.inf else np.inf), len(logs) * self._work(total), error
         )

@@ -3,13 +3,16 @@
 The fit minimises χ², the weighted squared error of the detectors' means and covariances, plus the
 term of a Gaussian *prior* that is centred on the given values. A *set-up* is a group of sources
 behind an interferometer, and a source is *lit* if its squeezing is not 0. The thermalisation and
-the indistinguishability are called the two *shares*, since they lie between 0 and 1.
+the indistinguishability are called the two *shares*, since they lie between 0 and 1. A state may
+consist of several independent set-ups, such as spectral modes, whose light meets the same
+detectors.
 
 The *thermalisation* is the share of a squeezer's ⟨aa⟩ that is lost, and the *indistinguishability*
 is the Hong–Ou–Mandel visibility between any two inputs. A `Setup` is the tuple of the `sources`,
 the interferometer's `matrix`, and each output's `transmission` and displacement, or `amplitude`.
 Its `transfer` is the matrix with the roots of the transmissions in its rows. The sources' `light`
-is "squeezed", "squashed" or "thermal", and thermal light has no phase.
+is "squeezed", "squashed" or "thermal". Squashed light is classical, with more noise than the vacuum
+in just one quadrature, and thermal light has no phase.
 """
 
 from collections.abc import Collection, Sequence
@@ -30,9 +33,10 @@ NAMES = (*DEFAULT, "indistinguishability", "dark_counts")
 # the dark counts it is relative to the mean readings, and for the two shares it is absolute. The
 # second is in radians. Both are chosen wide, so that they matter only where the data say little.
 _WIDTH, _PHASE_WIDTH = 0.2, 1.0
-# The search starts with phases that are off by about so many radians. Behind a real matrix, χ² is
-# even in the phases about real squeezing, which can be a saddle. The slope is 0 there, so a search
-# would never leave. The size is chosen, and need only be small beside the prior's width.
+# The search starts with phases that are off by about so many radians. Behind a real matrix,
+# reversing all phases only conjugates the state, which no count can show. So χ² has the slope 0 at
+# real squeezing, even if that is a saddle, and a search would never leave it. The size is chosen,
+# and need only be small beside the prior's width.
 _NUDGE = 0.02
 FACTORS = ("squeezing", "transmission")  # these move by factors, and so stay positive
 
@@ -169,8 +173,8 @@ class Parameters:
         """Return the vector after a step, within all limits.
 
         More squeezing with less transmission changes the moments very little. That valley of χ² is
-        curved, but nearly straight in the logarithms of sinh r and of the transmission. So those
-        two move by factors.
+        curved, but nearly straight in the logarithms of sinh r and of the transmission η, since the
+        mean counts go as η·sinh²r. So those two move by factors.
         """
         moved = vector + self.without_gauges(step)
         # A parameter that a limit has stopped is to lie exactly on it, in spite of rounding. So
@@ -186,9 +190,9 @@ class Parameters:
         if (kind := self.kinds.get("transmission")) is not None:
             kept = vector[kind.span]
             moved[kind.span] = kept * np.exp((step[kind.span] / kept).clip(-1, 1))
-        # The step was made to keep the limits if it is added, and moving by factors can overshoot
-        # them. All gains are proportional to the transmissions, so this brings the largest back to
-        # 1.
+        # The search chose the step so that adding it would amplify no light, but moving by factors
+        # goes a little further. A common factor on the transmissions multiplies all gains, so this
+        # brings the largest back to 1.
         if len(gains := self._amplifying(moved)[0]):
             moved[self.kinds["transmission"].span] /= gains.max()
         return moved
@@ -198,8 +202,9 @@ class Parameters:
 
         The rows are those of the lower limits, the upper limits, and then the input modes that
         would be amplified. Such a mode's intensities at the detectors, times the transmissions,
-        must add up to at most 1. The small tolerances are chosen, so that a limit that a step has
-        just met does not count as broken again through rounding.
+        must add up to at most 1. That holds for any input, so the row stays a true limit when the
+        vector moves on. The small tolerances are chosen, so that a limit that a step has just met
+        does not count as broken again through rounding.
         """
         slack = 1e-11 * self.widths
         low = np.flatnonzero(vector < self.lower - slack)
@@ -216,7 +221,8 @@ class Parameters:
     def _amplifying(self, vector: Array) -> tuple[Array, Array]:
         """Find the light at the inputs that these transmissions would amplify.
 
-        A transmission may exceed 1, as long as the whole transfer matrix T gives out no more light
+        A set-up's own matrix may hold a loss, which the data can show to be too high. So a
+        transmission may exceed 1, as long as the whole transfer matrix T gives out no more light
         than it takes in. The modes that break this are the eigenvectors of T†·T whose eigenvalue,
         the *gain*, is above 1. There are none if no transmission exceeds 1, since a set-up's own
         matrix does not amplify.
@@ -256,7 +262,8 @@ class Parameters:
         setups = []
         for index, (sources, matrix, transmission, amplitude) in enumerate(self.setups):
             own = squeezing[self._owners == index]
-            # A two-mode squeezer has one parameter r, and is stored as two squeezers of −r and r.
+            # A two-mode squeezer has one parameter r. It is stored as two squeezers of −r and r,
+            # which a balanced beam splitter turns into it.
             own = np.outer(own, [-1, 1]).ravel() if sources.two_mode else own
             fields: dict[str, Any] = {"squeezing": own}
             for name in changes.keys() & {"thermalisation", "indistinguishability"}:

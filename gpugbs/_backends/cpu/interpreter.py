@@ -4,7 +4,8 @@ A *shot* is a list of vertices, one for each photon, in which the positions 2j a
 *partners* and form a pair. A *pack* is the shots that run together. Its *arena* is the array that
 holds each shot's *table*, which has the (loop) hafnian of every subset of the pairs. In a *plain*
 table each pair is a *class* of its own. In a *counted* one, equal pairs form one class (see
-`pairing.py`). Only a pack of a single shot counts pairs.
+`pairing.py`). Only a pack of a single shot counts pairs, since the shots of a pack share one plan,
+and each would have classes of its own.
 
 A step acts on the vertex at position u, and runs over h pairs of other vertices. `tasks/ops.py`
 defines the steps. TABULATE makes the table. Three steps *sweep* through all its subsets S:
@@ -184,18 +185,22 @@ def _prepare_table(
 def _shot_step(job: Job, shot: int, step: Step, cofactors: Array, scratch: DrawScratch) -> None:
     """Do a step that concerns one shot alone: BALANCE, ADD, READ or DRAW.
 
-    BALANCE chooses the factors by which the vertices are scaled, ADD and DRAW place the photon at
-    position u, and READ reports the shot's hafnian. ADD picks a mode without any hafnian, and DRAW
-    weighs each mode by the squared modulus of the hafnian that it would give. `amplitude` finds the
-    shot's hafnian from the cofactors and u's edges. `photons.py` does the work. `cofactors` is the
-    result of the last SWEEP. It has one entry for each position, and its last entry is the cofactor
-    that multiplies u's loop.
+    BALANCE gives each vertex a *scale*, a factor on its edges and its loop, so that the hafnian
+    stays in floating-point range. READ reports that hafnian, the shot's *amplitude*. ADD and DRAW
+    place the photon at position u. ADD starts a new pair, and needs no hafnian, since it weighs a
+    mode by 1 plus its photons so far. DRAW weighs each mode by the squared modulus of the hafnian
+    that it would give. `photons.py` does the work.
+
+    `cofactors` is the result of the last SWEEP, which ran without the vertex at u. It has one entry
+    for each position, and its last entry is the cofactor that multiplies u's loop. `amplitude` adds
+    up their products with u's edges and loop. If u has no mode yet, it gives the hafnian without
+    u's pair.
     """
     op, u, h = step.op, step.u, step.h
     if op == ops.BALANCE:
         # Single precision, whose complex numbers take 8 bytes, has a narrow range. So its rows must
-        # be balanced much more closely. The last argument is the factor by which a row's sum may
-        # miss its target, and both values are chosen.
+        # be balanced much more closely. The scales bring the sum of the moduli in each row near a
+        # target, and the last argument is the factor by which it may miss. Both values are chosen.
         balance(job, shot, scratch.sums, 1.5 if cofactors.itemsize == 8 else 1e3)
     elif op == ops.ADD:
         add_photon(job, shot, u)
@@ -208,9 +213,10 @@ def _shot_step(job: Job, shot: int, step: Step, cofactors: Array, scratch: DrawS
                 job.cofactors[shot, position] = cofactors[position]
             job.cofactors[shot, u + 1] = cofactors[len(cofactors) - 1]
     elif op == ops.DRAW:
-        # `draw_photon` scales each photon so that the shot's amplitude has the modulus 1. If the
-        # next sweep finds another value, rounding has spoilt one of the two. The amplitude is the
-        # scaled hafnian, and only a step that `confirms` checks it.
+        # The previous `draw_photon` scaled its photon so that the amplitude had the modulus 1. The
+        # new sweep gives that same amplitude by another route, so any other value shows that
+        # rounding has spoilt one of the two. Only a step that `confirms` checks this, since small
+        # sweeps are trusted.
         size = abs(amplitude(job, shot, u, h, cofactors)) if step.confirms else 1.0
         if abs(size - 1) > job.tolerance:
             job.status[shot] = LOST_DIGITS
@@ -232,7 +238,8 @@ def _update_edges(job: Job, shot: int, local: Array, step: Step) -> None:
     for position in range(first, end):
         if job.vertices[shot, position] != UNPLACED:
             # START and ADD fill the positions in order, so the edges to the earlier ones suffice.
-            # DRAW may move a photon in the middle of the list, which changes its edges to all.
+            # DRAW may also move a placed photon, as the method `rotation` does to take each from an
+            # input to an output. That changes its edges to all 2h + 2 positions.
             others = 2 * step.h + 2 if step.op == ops.DRAW else position
             # This copies the vertex's scaled loop, and its edges to the first `others` positions.
             collect_edges(job, shot, local, position, others)
@@ -293,7 +300,8 @@ def run_packs(
 
     Return how often this thread found tiles, or −1 once all shots are done or cancelled. `spins`
     counts the looks in a row that found none, and `team.SPINS` of them take about a tenth of a
-    millisecond. `claim` returns the number of the next pack that no thread has taken.
+    millisecond. `claim` returns the number of the next pack that no thread has taken. The caller
+    sleeps longer after a result of 0.
     """
     spins, found = 0, 0
     while not cancelled(counter) and spins < team.SPINS:
@@ -311,5 +319,8 @@ def run_packs(
 
 @kernel
 def take_one_step(job: Job, steps: Array, scratch: DrawScratch) -> None:
-    """Do `steps[0]` for the job's only shot, with the cofactors that the job holds."""
+    """Do `steps[0]` for the job's only shot, with the cofactors that the job holds.
+
+    This serves a shot that is too large for the memory, whose sweeps `split/` computes in parts.
+    """
     _shot_step(job, 0, steps[0], job.cofactors[0], scratch)

@@ -23,7 +23,8 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel holds the kernels inside the package, and a checkout beside it.
 FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE.parent / "kernels"
 
-# The numpy type of each type of number in the kernels.
+# The numpy type of each type of number in the kernels. `byte`, `mask` and `cdouble` are their own
+# names for 8 bits, 64 bits and a complex double. `real` and `cplx` have the job's precision.
 _SIGNED = {"short": "i2", "int": "i4", "long long": "i8"}
 _UNSIGNED = {"byte": "u1", "unsigned": "u4", "mask": "u8"}
 _NUMBERS = _SIGNED | _UNSIGNED | {"float": "f4", "double": "f8", "cdouble": "c16"}
@@ -139,7 +140,11 @@ def _members(name: str, precision: str) -> list[Field]:
 
 
 def _layout(fields: list[Field]) -> np.dtype[Any]:
-    """Return the record type that lays out these fields as C++ does. A pointer takes 64 bits."""
+    """Return the record type that lays out these fields as C++ does. A pointer takes 64 bits.
+
+    This ignores `alignas`, which the kernels' complex types have too. So a member with it must lie
+    where it needs no padding, and a caller that needs such a struct's size must round that up.
+    """
     return np.dtype([(name, "u8" if star else dtype) for name, dtype, star in fields], align=True)
 
 

@@ -1,15 +1,18 @@
 """Find how far a sweep must be split to fit on a device, and estimate what that costs.
 
 The *sweep* computes a hafnian with a table over the subsets of its pairs of vertices
-(docs/sweep.md). A *halving* takes one pair out of it, which up to halves the table. After q
+(docs/sweep.md). Equal pairs may be *counted*: a subset then says only how many of c equal ones it
+holds, which gives the table a factor c + 1 in place of 2ᶜ. A *halving* takes one pair out of the
+sweep. That halves the table, or multiplies it by c/(c + 1) for one of c counted pairs. After q
 halvings the result is a sum of PHASES[q]·2^q smaller sweeps, the *terms* (see `series.py`).
 
 `counts` tells how often each distinct pair occurs, in falling order, and `loops` whether it is a
 loop hafnian. `room` is the memory that may be used, in bytes. *Work* is time, in complex
 multiply-adds.
 
-The terms evaluate a power series in one variable for each pair that was taken out. They do so at ±ε
-for each variable, and at PHASES[q] phases of ε, from which the wanted coefficient follows.
+Pair j is taken out by a Gaussian integral, which folds its edges into those of the other vertices,
+with a weight xⱼ. The hafnian is the coefficient of x₁·…·x_q in the result. The terms evaluate that
+series at xⱼ = ±ε, for PHASES[q] phases of a small ε, and the coefficient follows from their values.
 
 A `Program` lists the steps of one *shot*, which is a sample or a hafnian, and some of those steps
 are sweeps. It has `pairs` pairs in all, and an estimate of its `work`. `term_program` makes the
@@ -66,11 +69,10 @@ def split_work(device: Backend, program: Program, room: int) -> float:
 
     The result is 0 if the shot fits whole, and inf if no split is enough.
     """
-    # The largest sweep runs over all pairs but one. If equal ones are counted, `typical` has a
-    # usual shot's counts. Unless those are known to hold for every shot, an unlucky one must fit
-    # too.
-    # `counts_pairs` says whether they are counted, and `is_known` whether `typical` always holds.
-    # Room for _UNLUCKY more halvings is asked for by halving the room so many times.
+    # A sweep adds one pair to those that it runs over, so the largest runs over all but one. If the
+    # program `counts_pairs`, `typical` has a usual shot's counts. Unless it `is_known` that every
+    # shot has those, an unlucky one must fit too. Its tables are taken as 2^_UNLUCKY times larger,
+    # which is tested by dividing the room by that.
     counts = program.typical if program.counts_pairs else (1,) * (program.pairs - 1)
     is_uncertain = not program.is_known and max(counts, default=1) > 1
     found = least_halvings(device, counts, program.loops, room)

@@ -5,8 +5,10 @@ d, which is half of its mean. The sum runs over all subsets S of the modes:
 
     Σ_S (−1)^|S|·exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
 
-Each term comes from a Cholesky decomposition. The subsets are visited depth first, so that they
-share its steps. A term then takes about 35 operations, and the memory is polynomial.
+Without its sign, a term is the probability that the modes of S are all dark, so this is inclusion
+and exclusion. Each term comes from a Cholesky decomposition. The subsets are visited depth first,
+so that they share its steps. Most terms then need only the last few steps, on tiny matrices. So a
+term takes about 35 operations however many modes there are, and the memory is polynomial.
 
 To work in parallel, the modes are divided into *outer* ones, which have the highest indices, and
 *inner* ones. An *item* is one matrix with one subset of its outer modes. A *lane* (a SIMD lane or a
@@ -17,9 +19,12 @@ elimination accumulates the exponent in the corner (0, 0). Mode t has the indice
 so eliminating it leaves the triangle before them.
 
 A `Task` describes a job for the CPU or a GPU, and its `family` names their modules that carry it
-out. `Rows` are its data, with a row for each state. A number is held in `width` doubles, its
-*limbs*. Width 1 is plain double precision, width 2 is `DOUBLE_DOUBLE`, and wider numbers are in
-fixed point.
+out. `Rows` are its data, with a row for each state.
+
+The terms can be near 1 while their sum is tiny, so very many digits may cancel. A number is
+therefore held in `width` doubles, its *limbs*. Width 1 is plain double precision, width 2 is
+`DOUBLE_DOUBLE`, and wider numbers are in fixed point. The wide formats have no built-in exp, so it
+is summed as a series.
 """
 
 import math
@@ -67,7 +72,8 @@ class StateStack(Rows):
 class DarkSums(Task):
     """The task of adding up a torontonian's unsigned terms, separately for each size of subset.
 
-    A term is the probability that its subset of the modes is dark. Only the CPU has this task.
+    The probability of each number of clicks follows from these sums, by inclusion and exclusion.
+    Only the CPU has this task.
     """
 
     family = "dark_sums"
@@ -85,7 +91,9 @@ class SumsBySize(StateStack):
 class Sums(NamedTuple):
     """A stack's torontonians, laid out for the lanes of a device."""
 
-    matrices: Array  # X bordered by d, as packed triangles
+    # This is X bordered by d, as packed triangles. A lane adds I in its wide format, so that a
+    # small X keeps its digits.
+    matrices: Array
     outer: int  # the number of modes whose subsets go to different lanes
     inner: int  # the number of modes whose subsets one lane runs through
     displaced: bool  # whether any d is not zero. If none is, the exponentials are skipped.

@@ -59,7 +59,7 @@ def join_spaced_complex(line: str) -> str:
 
 
 def has_pairs(line: str) -> bool:
-    """Return whether the line has a pair of numbers in round brackets."""
+    """Return whether the line has a pair like (1, 2), which may be a complex number or a row."""
     return bool(_PAIR.search(line))
 
 
@@ -72,7 +72,8 @@ def number(cell: str) -> complex | None:
     cell = re.sub(r"(?<=[\d.]) *([+-]) *(?=[\d.])", r"\1", cell)
     if cell.lower() in ("true", "false"):
         return complex(cell.lower() == "true")
-    if cell.startswith("(") and "j" not in cell:  # to an accountant, that is a negative number
+    # complex() would read (5) as 5, but an accountant means −5, so neither is assumed.
+    if cell.startswith("(") and "j" not in cell:
         return None
     try:
         # complex() would read 1_0 as 10 and j as the imaginary unit, but in a file those are names.
@@ -183,7 +184,7 @@ def numeric_share(cells: list[str]) -> float:
 
 
 def counts_up(values: Array) -> bool:
-    """Return whether the values are 0, 1, 2, … or 1, 2, 3, …"""
+    """Return whether the values are 0, 1, 2, … or 1, 2, 3, …, as labels of rows or columns are."""
     return bool(len(values) and values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 

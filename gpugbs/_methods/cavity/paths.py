@@ -1,21 +1,27 @@
-"""Compare the sampler's paths with the audit's. This is the stated error's first source. A *path*
-is all that a shot draws: its displacement γ, its heterodyne outcomes z and its counts.
+"""Estimate the error of the cavity method by comparing the sampler's paths with the audit's.
 
-The exact and the approximate chain share γ and z, so the distance between their samples is at most
-that between their paths. The audit stands in for the exact conditionals P, and the sampler's are Q.
-Along a path, let h = −Σ ln Σₙ√(Pₙ·Qₙ) over the modes. The estimate is the mean of √(1 − exp(−2h)),
-since two distributions with the overlap Σ√(P·Q) = exp(−h) are at most that far apart.
+The state is a pure one under a random displacement γ. A shot draws γ, and a heterodyne outcome z
+for every mode. It then replaces those outcomes by counts, one mode in each *step*. The count comes
+from the mode's *conditional* distribution, given the earlier counts and the later z. A *chain* is
+the whole sequence of steps, and a *path* is all that a shot draws: γ, z and the counts.
 
-The sampler draws one mode's count in each *step*, from that mode's *conditional* distribution. It
-treats a few earlier photons, the *focus*, exactly. The *audit* (`audit.py`) recomputes the
-conditionals more accurately, for *trials*, which are shots of a fixed seed (`trials.py`). The
-*stated error* is the estimate of the variation distance that the user is given (`error.py`).
+The sampler's conditionals Q treat only a few earlier photons, the *focus*, exactly. The others act
+through mean *fields* in the modes that they occupy. The *audit* (`audit.py`) recomputes the
+conditionals more accurately, and stands in for the exact ones, P. It does so for *trials*, which
+are shots of a fixed seed (`trials.py`).
 
-A *chain* is the whole sequence of steps. The earlier photons outside the focus act only through
-mean *fields* in the modes that they occupy. The `task` describes one shot: it has `photons` on
-average, a step has `occupied` earlier modes with photons on average, `brightest` is the largest
-mean count, and `work` is the time to draw it. `Depth.beyond(task)` is the audit's accuracy: a
-`focus` of 12 to 18 photons, and one order more than the sampler keeps of the other modes' response.
+A sample is a part of its path, so the variation distance between exact and approximate samples is
+at most that between their paths. γ and z are drawn exactly, so only the conditionals differ. Along
+a path, let h = −Σ ln Σₙ√(Pₙ·Qₙ) over the modes. The estimate is the mean of √(1 − exp(−2h)), since
+two distributions with the overlap Σ√(P·Q) = exp(−h) are at most that far apart. It is no strict
+bound, as h varies from path to path. `error.py` also compares the shots with exact marginals, and
+states the larger of the two estimates to the user.
+
+The `task` describes one shot: it has `photons` on average, a step has `occupied` earlier modes with
+photons on average, `brightest` is the largest mean count, and `work` is the time to draw it.
+`Depth.beyond(task)` is the audit's accuracy. It has a `focus` of 12 to 18 photons. The other modes
+respond to a change in their fields, and the audit keeps one more order of that response than the
+sampler does.
 
 A run may have a *condition* on its shots, and those that meet it are *accepted*. A herald is one
 that demands given counts of the *heralded* modes.
@@ -44,7 +50,8 @@ def audit_work(task: Cavity) -> float:
     """Estimate the work of drawing and auditing one shot, in complex multiply-adds.
 
     A step has a table of the focus's subsets, the fields of the occupied modes, and a list of
-    counts that grows with the brightest mode. The factors are weights for their times.
+    counts that grows with the brightest mode. The factors are rough weights for their times, and
+    are not derived.
 
     The table is priced for a focus of at most twice the mean photons, since few shots would fill a
     larger one. The fields take a term for each occupied mode and for each pair of them, and 6·10⁶
@@ -61,12 +68,13 @@ def _judged(task: Cavity) -> int:
 
 
 def _is_exact(state: CavityState, counts: Array, conditionals: Array) -> Array:
-    """Tell whether each shot's polynomials held all photons before them, at every coupled mode.
+    """Tell for each shot whether the focus held all earlier photons, at every coupled mode.
 
     `counts` is shots × modes, and `conditionals` has the sampler's record of each of those steps.
-    The degree of a step's polynomial is the number of photons in its focus. A mode is *coupled* if
-    it has an edge to another. The photons of any other mode affect nothing, and its own degree is
-    0.
+    A record gives the mode's state as a polynomial in a† times a Gaussian, and the polynomial's
+    degree is the number of photons in the focus. A mode is *coupled* if the pure state makes pairs
+    of photons between it and another mode. The photons of any other mode affect no later step, and
+    its own degree is 0.
     """
     # `strengths` is positive just for the coupled modes, and DEGREE is the degree's place in a
     # record.
@@ -94,7 +102,8 @@ def _audit(trials: Trials, heralded: Array, shot: int, path: ShotPath, used: Arr
 
     `shot` is the trial's number, and `used` has the sampler's conditional for each mode. A step's
     *weight* is the number of steps that it stands for. A sum of so many terms with random signs
-    grows as the root of their number, so ln(P/Q) takes the root of the weight.
+    grows as the root of their number, so ln(P/Q) takes the root of the weight. A heralded step has
+    the weight 1, unless it is also the one that is picked for its stretch.
     """
     task, judged = trials.task, _judged(trials.task)
     # One step is picked at random in each stretch. If all are judged, a stretch is a single mode.
@@ -121,13 +130,15 @@ def audited(trials: Trials, numbers: Array, count: int, heralded: Array) -> tupl
     A shot whose every photon was in the focus needs no audit, and both its figures are 0.
 
     `numbers` lists the trials, and `heralded` the modes whose steps are always judged. Each result
-    has an entry for every shot up to the last audited one. The exact shots after that are left out,
-    since their zeros would lower the mean.
+    has an entry for every shot that was looked at. Once `count` have been audited, all later shots
+    are left out, even exact ones that are already drawn. Their zeros would lower the mean, since
+    the inexact shots among them go unaudited.
     """
     # The shots are drawn a *panel* at a time, which is the number that share one matrix product.
     parts, at_once = [], min(trials.task.panel, count)
-    # With the option `block`, which renews the fields by matrix products, `shots_for_one` shots
-    # take no longer than one. So more of them may be drawn together.
+    # `shots_for_one` shots take no longer to draw than one. It exceeds 1 with the option `block`,
+    # which renews the fields by matrix products. At least a whole panel is then drawn at a time,
+    # since the spare shots cost nothing.
     if trials.shots_for_one > 1:
         at_once = max(trials.task.panel, min(count, _REPORTED_AT_ONCE))
     for first in range(0, len(numbers), at_once):
@@ -158,7 +169,7 @@ def excess_shares(log_ratios: Array) -> Array:
     times L/⟨L⟩, with L = P/Q. So the mean of max(0, 1 − L/⟨L⟩) is the distance between the two.
     One shot from L's long tail could decide its mean, so its few largest values are cut down.
 
-    `log_ratios` has ln L for each of n shots. The 1 + √n/4 largest are lowered to the next one,
+    `log_ratios` has ln L for each of n ≥ 2 shots. The 1 + √n/4 largest are lowered to the next one,
     which is a chosen rule. L is then divided by that value, which drops out of L/⟨L⟩ and prevents
     an overflow.
     """

@@ -7,6 +7,9 @@ has the distribution P(these readings, n)/P(these readings), and both are exact 
 few detectors alone. A shot goes up through n = 0, 1, 2, … until their sum passes its random number,
 so nothing is cut off. Each probability is computed once, for all the shots that need it.
 
+No shot is thrown away for missing the herald, so its rarity costs nothing. But with many free
+detectors the shots would seldom share their readings, and each would need probabilities of its own.
+
 A detector's *reading* is the whole number that it reports, such as a count or a click. A *branch*
 is one sequence of the free detectors' readings so far, which several shots may share.
 
@@ -52,7 +55,9 @@ class HeraldList(Method):
     meets = (Herald,)
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
-        # This refuses a state whose amount of light was left unstated. The text ends its message.
+        # A graph's state may leave its amount of squeezing unstated, since that drops out at a
+        # fixed total of photons. The probabilities here have no fixed total, so such a state is
+        # refused. The text ends the message.
         state.require_strength(f"{setting('method', 'herald-list')} needs")
         super().__init__(state, options, seed)
         herald = self.measurement.find(Herald)
@@ -60,7 +65,8 @@ class HeraldList(Method):
         self._herald = herald
         self._free = np.setdiff1d(np.arange(state.detectors), herald.modes)
         # The log probability of the herald together with the first free detectors' readings.
-        # `sizes` is given this same dictionary, to see whether the list has begun.
+        # This is the *list*. `sizes` is given the same dictionary, since it counts the work of the
+        # probabilities as done once there is an entry.
         self._known: dict[Readings, float] = {}
 
     @classmethod
@@ -147,7 +153,7 @@ class HeraldList(Method):
         """Read the next detector. Shot i has the readings `starts[branches[i]]` so far.
 
         Rounding may leave the sum of the probabilities just below a shot's random number. That
-        shot gets −1, and starts again.
+        shot gets −1, and starts again. The sum is within `_TOLERANCE` of 1, so this is rare.
 
         `uniforms` has one random number for each shot, and the result has one reading. All branches
         go through the readings 0, 1, 2, … together. `sums` holds each branch's cumulative
@@ -156,8 +162,9 @@ class HeraldList(Method):
         """
         found, waiting = np.full(len(branches), -1), np.arange(len(branches))
         log_norms, (sums, idle) = self._log_chances(starts), np.zeros((2, len(starts)))
-        # Interference can forbid about as many counts in a row as photons have been found. The 2 is
-        # a chosen margin, which also covers the missing odd counts of squeezed light.
+        # A run of negligible terms need not be the distribution's end. Finding s photons can leave
+        # a state like |0⟩ + |s⟩, so about s counts in a row may be forbidden. The 2 is a chosen
+        # margin, which also covers the missing odd counts of squeezed light.
         longest_gap = 2 + self._herald.readings.sum() + np.array([sum(each) for each in starts])
         for reading in self._possible_readings():
             if not len(waiting):

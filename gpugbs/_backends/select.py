@@ -86,7 +86,8 @@ def select_backend(
         gpus = open_gpus(indices, precision)
         # These are the bytes of the state's matrices, which stay on the GPU throughout the job.
         matrices = max(map(gpus.matrix_bytes, listed), default=0)
-        # This is the free memory. A GPU that is too full for its self-checks raises DeviceError.
+        # This is the free memory. A GPU that is too full for its self-checks raises DeviceError. A
+        # shot that fits neither device must be split on either, so it does not speak for the CPU.
         free = selfcheck.usable_memory(gpus)
         is_cpu_job = matrices > free or (not _fits(gpus, listed, matrices) and _fits(cpu, listed))
         if device == "auto" and is_cpu_job:
@@ -107,12 +108,13 @@ def select_backend(
         # This tells the user that the CPU takes over, once for each distinct error.
         fallback.report(error)
         return on_cpu
-    # `Bounded` also needs a device in double precision, for shots that lose digits or are split.
-    # That one is opened only when it is first needed.
+    # `Bounded` also needs a device in double precision, for shots that lose digits, and for split
+    # shots, whose parts cancel in their sum. That one is opened only when it is first needed.
     precise = partial(_precise_gpus, indices)
     if device != "auto":
         return Bounded(gpus, precise, memory, reserved=matrices)
-    # With "auto", the CPU takes over from a GPU that fails, in either precision.
+    # With "auto", the CPU takes over from a GPU that fails, in either precision, and only then do
+    # the `threads` matter. `cache` keeps one `Fallback`, so that it remembers a failure.
     guarded = Fallback(lambda: gpus, cpu)
     if precision == "double":
         return Bounded(guarded, lambda: guarded, memory, reserved=matrices, threads=cpu.threads)

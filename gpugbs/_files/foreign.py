@@ -1,4 +1,4 @@
-"""Refuse the formats that are not read, by name and with a way to save the data that is."""
+"""Refuse a format that is not read. The message names it, and says how to save the data anew."""
 
 import re
 
@@ -10,7 +10,8 @@ _EDGES = "save the graph as GraphML or as an edge list"
 _BY_START = [
     (rb"HDF5-based Julia|Julia data file", "a JLD file of Julia's", "save the table as CSV"),
     (rb"Octave-1-[LB]", "an Octave binary file", "save it again with the option -v7"),
-    # Every pickle of protocol 2 or later begins with this byte, and no UTF-8 text does.
+    # Every pickle of protocol 2 or later begins with this byte, and no UTF-8 text does. Loading a
+    # pickle can run any code, and PyTorch's files hold one too.
     (rb"\x80", "a pickle, which is never loaded", _NUMPY),
     (rb"PAR1", "a Parquet file", _CSV),
     (rb"ARROW1|FEA1", "an Arrow or Feather file", _CSV),

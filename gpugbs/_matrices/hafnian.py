@@ -30,8 +30,8 @@ def hafnian(
 ) -> Any:
     """The hafnian of a symmetric n × n matrix, or of each matrix in a stack … × n × n.
 
-    Haf A = Σ ∏ A[i, j], over all ways to divide the n indices into pairs (i, j). It finds by itself
-    where a large matrix is sparse, bipartite or of low rank, or has equal rows.
+    Haf A = Σ ∏ A[i, j], over all ways to divide the n indices into pairs (i, j). The function finds
+    by itself where a large matrix is sparse, bipartite or of low rank, or has equal rows.
 
     In double precision a value has at least six digits, however heavily its terms cancel. One that
     is zero by interference comes out as zero or as rounding noise. One matrix of whole numbers with
@@ -44,8 +44,9 @@ def hafnian(
     The algorithms that use structure always work in double precision. A value that cancels heavily
     is found by exact arithmetic, which for a dense matrix needs 0.8 GiB at 40 rows, and twice as
     much for every two more. Where that would take over a second, a zero by interference is returned
-    as noise, typically 10⁻¹⁶ of its terms. If the hafnian had to be split into a sum of smaller
-    ones for lack of memory, such a value is refused instead.
+    as noise, typically 10⁻¹⁶ of its terms. A value counts as such a zero if the rounding of the
+    entries could account for all of it. If the hafnian had to be split into a sum of smaller ones
+    for lack of memory, such a value is refused instead.
 
     Args:
         matrix: anything that numpy can read, or an array of CuPy, torch or JAX on any device.

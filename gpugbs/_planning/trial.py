@@ -172,7 +172,8 @@ def _with_fewer_photons(method: Method, backend: Bounded, cost: Cost) -> float |
     smaller = make_method(method.name, state, fewer_photons(method.options, total, fewer))
     remark = f", even with only {smaller.measurement.most_photons} photons"
     log_trial = -math.log(trial_run(smaller, backend, remark))  # log P with `fewer` photons
-    # Collisions grow with the number of pairs of photons, so log P grows as the total squared.
+    # Collisions grow with the number of pairs of photons, so log P grows as the total squared. That
+    # is a rough model, which takes the pairs to collide independently.
     if method.options.photons is not None:
         log_chance = log_trial * (total / fewer) ** 2
     else:
@@ -199,13 +200,12 @@ def affordable_total(sizes: Sizes, size: int, work: float) -> int | None:
     The sizes that are tried are size − 2, size − 4, …, since pure squeezed light has no totals of
     the other parity.
 
-    The result is a cap on the shot's total of photons, which `total_for` finds from the affordable
-    size. A stage's work includes any listing of patterns that the first shot of a size needs. The
-    search stops at a size of 1 or 2, whatever that costs.
+    A stage's `price` is the work of one attempt at a size, and its `limit` is the largest size that
+    it can draw. Its `listing_work`, for any listing of patterns that the first shot of a size
+    needs, counts too. The search stops at a size of 1 or 2, whatever that costs.
 
-    That cap is the largest under which a stage exceeds the affordable size with a chance of at most
-    `_RARELY`. A stage's `price` is the work of one attempt at a size, its `listing_work` is that of
-    the listing, and its `limit` is the largest size that it can draw.
+    `total_for` then gives the largest cap on the shot's total of photons under which a stage
+    exceeds the affordable size with a chance of at most `_RARELY`.
     """
 
     def is_too_costly(size: int) -> bool:
@@ -223,7 +223,8 @@ def fewer_photons(options: Options, largest: int, fewer: int) -> Options:
 
     A fixed total is lowered by the difference, and any other run gets the cap `max_photons`. If
     there is a herald, or a condition on clicks that so few photons cannot meet, the herald and the
-    demands for a number of clicks are all dropped.
+    demands for a number of clicks are all dropped. With so few photons they could be impossible or
+    far rarer, and these options serve only for estimates.
     """
     if fewer >= largest:
         return options

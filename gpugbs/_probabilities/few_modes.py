@@ -1,7 +1,7 @@
 """Compute a pattern's probability from its occupied modes alone, if the state is narrow.
 
 A state is *narrow* if the light of a few inputs is spread over very many modes. The matrices of all
-modes are then never formed, so the time depends mainly on the number of inputs.
+modes then need not be formed, so the time depends mainly on the number of inputs.
 
 This works because the Bargmann form of some modes, which is their part of the matrices B and C and
 of the vector γ (`_states/bargmann.py`), decides every pattern that leaves the other modes empty. An
@@ -22,8 +22,12 @@ from gpugbs._states.bargmann import Bargmann, Expansion
 
 Modes: TypeAlias = Array | slice
 
-_MODES_AT_ONCE = 64  # several patterns share the set-up of about this many modes
-_WHOLE_MODES = 2048  # up to this many, a long stack takes the matrices of all modes
+# Several patterns share the set-up of about this many modes. The number is chosen: the set-up of a
+# few modes is mostly overhead, and that of many grows as their cube.
+_MODES_AT_ONCE = 64
+# Up to this chosen number of modes, the matrices of all modes are formed after all if there are so
+# many patterns that this is quicker. The limit bounds their memory.
+_WHOLE_MODES = 2048
 # A piece is a run of patterns that share a set-up. This is an empirical figure for the time of that
 # set-up, in the unit in which the set-up of all m modes takes m³.
 _PIECE_WORK = 2.3e6

@@ -4,8 +4,9 @@ A *herald* is the condition that some detectors show given readings. To *tilt* m
 reweight each of its photons by tᵢ; see `tilts.py`. A sampler meets a rare herald far more often in
 the tilted state.
 
-With G(t) = ⟨∏ tᵢ^nᵢ⟩, the counts s have the probability p(s)·∏tᵢ^sᵢ/G(t) in the tilted state. That
-is at most 1, so p(s) ≤ G(t)/∏tᵢ^sᵢ, which is *Chernoff's bound*. The best tilts make it least.
+With the generating function G(t) = Σ p(s)·∏tᵢ^sᵢ, the counts s have the probability
+p(s)·∏tᵢ^sᵢ/G(t) in the tilted state. That is at most 1, so p(s) ≤ G(t)/∏tᵢ^sᵢ, which is *Chernoff's
+bound*. The best tilts make it least.
 
 A *reading* is what one detector reports. A `Readout` describes the detectors: it `has_dark` if they
 have false counts without light, it `counts_photons` if a reading is the plain count, and it has
@@ -42,8 +43,9 @@ _MOST_WORK, _FEW_MODES = 2e10, 5
 # A mode with a heralded count gets no smaller tilt. The value is chosen, and only limits how far a
 # bright mode can be dimmed.
 _LEAST_TILT = 1e-6
-# Tilts may raise each mode's mean to about _BRIGHT photons. A herald that is then still rarer than
-# a typical one by the factor exp(_LOG_NOISE) is suspected of being allowed by rounding alone.
+# _BRIGHT limits the tilts in `_log_chance`. A herald that, once tilted, is still rarer than a
+# typical one by the factor exp(_LOG_NOISE) is suspected of being allowed by rounding alone. Both
+# numbers are chosen.
 _BRIGHT, _LOG_NOISE = 1e3, math.log(1e-11)
 # `_is_rounding_noise` disturbs the state by these relative amounts. They are far above rounding,
 # and far below any experiment's loss and error.
@@ -64,9 +66,11 @@ def herald_tilts(state: Moments, counts: Array, are_clicks: bool, most: Array | 
     each of them. A mode that must be empty gets the tilt 0. A click aims at one photon, with a tilt
     of at least 1: then tⁿ ≥ t for every n ≥ 1, so the bound for one photon holds for the click.
     """
-    # `whole` holds the matrix and the vector of G, packed as `Moments` since `tilts.py` takes them
-    # so. `whole.reduced(lit)` is that form with the other modes empty. The bounds are on p(s)/p(0),
-    # so log p(0), of the vacuum, is added to them.
+    # G(t) = p(0)·exp(bᵀ·(I − A)⁻¹·b)/√det(I − A), for a matrix A and a vector b over the
+    # quadratures, whose entries take a factor √tᵢ for each index in mode i. `whole` holds A and b
+    # without tilts, packed as `Moments` since `tilts.py` takes them so. `whole.reduced(lit)` is
+    # that form with the other modes empty. The bounds are on p(s)/p(0), so log p(0), of the vacuum,
+    # is added to them.
     whole, lit = Bargmann.of_moments(state).as_moments(), np.flatnonzero(counts)
     values, log_bound = np.zeros(len(counts)), totals_of(whole).log_vacuum
     if len(lit):
@@ -123,8 +127,11 @@ def log_herald_chance(state: State, measurement: Measurement) -> float:
         return 0.0
     # The state keeps the result under this key: the herald's text, and the detectors that see it.
     key = herald.name, measurement.detector.at(herald.modes).detector
-    # If the state's strength, its overall squeezing, is unstated, `at_some_strength` uses the
-    # arbitrary one that it holds.
+    # A user may leave a graph's strength, its overall squeezing, unstated if the run fixes the
+    # total of photons. The strength only tilts all modes alike, so it drops out there.
+    # `at_some_strength` then uses the arbitrary one that the state holds. The result is good only
+    # for planning and for refusing an impossible herald, which is impossible at every strength
+    # alike.
     log_chance = state.cache.get(
         "herald", lambda: _log_chance(state.at_some_strength, measurement.detector, herald), key
     )
@@ -150,11 +157,15 @@ def _log_chance(state: State, readout: Readout, herald: Herald) -> float:
         with suppress(CapacityError):
             log_chance = float(log_readings(own, counts[None], readout, machine=("cpu", None))[0])
     if math.isfinite(log_chance) and can_be_tilted(state, readout):
-        # This is the largest tilt of each mode, which takes a dim one to about _BRIGHT photons.
-        # The 10⁻⁸⁰ avoids a division by zero.
+        # This is the largest tilt of each mode. It would take dim coherent light to about _BRIGHT
+        # photons, whereas thermal light diverges long before. It ends the search where the bound
+        # would fall without end, as for a photon in just one of two twin beams. The 10⁻⁸⁰ avoids a
+        # division by zero.
         most = _BRIGHT * (1 + 1 / (np.abs(own.single_modes.mean_counts()) + 1e-80))
         tilts = herald_tilts(own.moments, counts, readout.only_clicks, most)
-        # The left side is the herald's log probability in the tilted state.
+        # The left side is the herald's log probability in the tilted state. For clicks it is only a
+        # lower bound, since a click of several photons gains more than one tilt. That can only send
+        # more heralds to the second test.
         is_suspect = log_chance - tilts.log_bound < _LOG_NOISE + log_typical_chance(counts)
         if is_suspect and _is_rounding_noise(own.moments, counts, readout, log_chance):
             raise ValueError(
@@ -169,6 +180,9 @@ def _is_rounding_noise(light: Moments, counts: Array, readout: Readout, log_chan
 
     A trace of loss and of error in the correlations then changes it severalfold. That of a herald
     which is rare only because the light is weak changes by no more than that trace.
+
+    The disturbed state is mixed, so its probability can take far longer than that of a pure one.
+    That work is not checked against _MOST_WORK, and a CapacityError from it reaches the caller.
     """
     # `anomalous` is ⟨aᵢaⱼ⟩. Each entry's error is scaled to the largest entries of its two modes,
     # and exact zeros stay zero. The test at the end asks for a rise by the factor e.

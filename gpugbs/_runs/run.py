@@ -56,7 +56,8 @@ from gpugbs._states.state import State
 
 # These sizes are chosen. Larger batches have less overhead, but report their progress less often.
 _BATCH_WORK = 2e9  # the work of a batch for each thread: about half a second
-# A GPU's batch takes as many launches as its largest shot, so it gets this many times the rows.
+# On a GPU, all shots of a batch share its launches, whose number is set by the largest shot. More
+# shots spread that overhead, so a GPU's batch may have this many times the *rows*, or attempts.
 _GPU_BATCH_SCALE = 4
 _PIECE_SECONDS = 0.6  # the time that `_paced` aims at for each batch
 _LEADER_BYTES = 1 << 28  # the memory for the hafnians that an executor's client computes itself
@@ -197,7 +198,8 @@ class Run:
 
         They may if splitting is expected to add over 1% to the work, or if the user bounds the
         memory. A method that asks for a least number of rows in a batch, as the approximate ones
-        do, is exempt. This only decides how the run is paced and timed, and forbids no split.
+        do, is exempt, since `_paced` would cut its batches too small to keep the device busy. This
+        only decides how the run is paced and timed, and forbids no split.
         """
         is_bounded = self.needs.slowdown > 1.01 or self.method.options.memory is not None
         return is_bounded and not self.needs.batch_rows
@@ -256,7 +258,8 @@ class Run:
         """
         # A GPU counts as `GPU_THREADS` threads. `work` is a batch's limit in the spans' own
         # measure, which has one attempt at each shot, and `least` is the mean work of the rows that
-        # the method asks for.
+        # the method asks for. Rejected attempts take time and fill rows too, so both limits are
+        # divided by the attempts at a shot.
         lanes = self.device.threads if self.device.name == "cpu" else GPU_THREADS
         rows = self.needs.batch_rows + 0.5  # the half keeps rounding from losing a span
         least = self.cost.work / max(1, len(self.cost.shots)) * rows

@@ -1,11 +1,12 @@
 """Evaluate a Gaussian integral one quadrature at a time, in doubles or in many decimal digits.
 
-The generating function F of `generating.py` is such an integral. Its alternating sums can cancel
-any number of digits, so their callers hold the numbers as `Decimal` objects in numpy arrays.
+The generating function F of `generating.py` is such an integral. Probabilities and moments of
+clicks are alternating sums of its values, which can cancel any number of digits. So the callers may
+hold the numbers as `Decimal` objects in numpy arrays.
 
-F = exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). The excess X is the state's covariance above the
-vacuum's, and the centre d is half its mean, as in `moments.py`. The diagonal matrix W holds a
-*loss* for each quadrature, which is 1 − z if each photon of its mode is weighted by z.
+F = exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). The excess X is (covariance − I)/2 and the centre d is
+half the mean, where the vacuum has the covariance I, as in `moments.py`. The diagonal matrix W
+holds a *loss* for each quadrature, which is 1 − z if each photon of its mode is weighted by z.
 """
 
 import decimal

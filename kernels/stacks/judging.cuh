@@ -15,7 +15,8 @@
 // has a faster algorithm for a matrix of low rank.
 constexpr int STACK_ROWS = 64, RANK_SIDE = 16;
 
-// A value must be zero, or have a `magnitude` within these limits.
+// A value must be zero, or have a `magnitude` within these limits, which lie a little within the
+// range of a double. Any other is left to the host.
 struct Range {
     double least, most;
 };
@@ -83,7 +84,8 @@ __device__ inline bool may_have_low_rank(const cdouble* matrix, int n, int pitch
 }
 
 // A warp's shared memory for the estimate of a size. The caller fills the first three lists, and
-// rows with 0 copies must come last. `left` and `right` are the vectors of the power method.
+// rows with 0 copies must come last, since the final loop stops at the first. `left` and `right`
+// are the vectors of the power method.
 struct Estimate {
     double scales[STACK_ROWS];  // of each row, and of the column with the same number
     double loops[STACK_ROWS];  // the modulus of each row's loop, times the row's scale
@@ -92,16 +94,17 @@ struct Estimate {
 };
 
 // Return the logarithm of the estimated size of an n × n matrix's hafnian. Twice that serves for
-// its permanent. The matrix must be balanced once `own.scales` are put in, which means that its
-// rows are about equally large. One that `is_graph` is symmetric, and its diagonal is left out.
-// Its rows are then vertices and its entries edges, and a "loop" is the weight of a vertex that
-// stays unpaired.
+// its permanent, whose terms have an entry for each row, and not for every two. The matrix must be
+// balanced once `own.scales` are put in, which means that its rows are about equally large. One
+// that `is_graph` is symmetric, and its diagonal is left out. Its rows are then vertices and its
+// entries edges, and a "loop" is the weight of a vertex that stays unpaired.
 //
 // The estimate is the smaller of two products over the rows, as in `_log_size` of
 // `gpugbs/_matrices/sizes.py`. `safe` bounds the sum of the terms' moduli, by Haf(B)² ≤ Per(B).
 // `random` is the root of the sum of their squares, which is what terms with random phases add up
 // to. Phases that line up make the sums larger, and show as a singular value that stands out, so
-// each row's factor there is multiplied by a `gain`.
+// there each edge counts as `gain` times larger. Without loops, that multiplies a row's factor by
+// √gain.
 __device__ inline double log_size(const cdouble* matrix, int n, bool is_graph, Estimate& own) {
     const auto entry = [&](int i, int j) {
         const double factor = is_graph && i == j ? 0 : own.scales[i] * own.scales[j];

@@ -43,8 +43,9 @@ class Measured(NamedTuple):
     """The means of all detectors, and then the covariances of `pairs`, which are the *moments*.
 
     `scatter` is moments × groups of shots. It holds the jackknife's deviations, scaled so that
-    scatter·scatterᵀ estimates the moments' covariance matrix. Without the experiment's shots
-    (`has_shots`), it has no columns, or comes from a simulation.
+    scatter·scatterᵀ estimates the moments' covariance matrix, from which the fit finds the errors
+    of its parameters. Without the experiment's shots (`has_shots`), it has no columns, or comes
+    from a simulation.
     """
 
     shots: int
@@ -70,10 +71,11 @@ class Measured(NamedTuple):
         """Return a copy with the scatter of a few exact shots of the model, if those are quick.
 
         `setups` are the model's sources and interferometers. If their shots are slow, the shots are
-        of squashed light, which is classical and so is quick to sample. That is much like squeezed
-        light where the correlations of the moments matter most, which is where the sources are
-        bright. The approximate shots of `scattered_shots` in `evidence/reference.py` would make the
-        fit of the experiment Jiuzhang 2.0 four times as slow.
+        of squashed light, which is classical and so is quick to sample. With n mean photons it has
+        |⟨aa⟩| = n in place of √(n² + n). So it is much like squeezed light where the sources are
+        bright, which is where the correlations between the moments' errors matter most. The
+        approximate shots of `scattered_shots` in `evidence/reference.py` would make the fit of the
+        experiment Jiuzhang 2.0 four times as slow.
 
         `simulate` raises `Unsound` if `QUICK_WORK`, about a second, does not buy enough shots. If
         that happens for both kinds of light, the scatter stays as it is.
@@ -124,7 +126,8 @@ def _from_shots(shots: Shots, pairs: Array) -> Measured:
     sums *= np.sqrt(len(sizes) / (len(sizes) - 1)) / count
     # A detector that never fired shows no scatter, but its mean is still uncertain by one event,
     # which is 1/count. So it gets fixed normal random numbers (`generic`), scaled so that their
-    # squares add up to about 1/count².
+    # squares add up to about 1/count². Equal numbers would make the errors of all such detectors
+    # perfectly correlated.
     is_dark = shots.means == 0
     sums[:, np.flatnonzero(is_dark)] = generic(len(sums), is_dark.sum()) / (
         count * len(sums) ** 0.5

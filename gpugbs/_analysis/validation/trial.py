@@ -33,7 +33,7 @@ class Averages(NamedTuple):
     shots: int
     means: Array  # ⟨sᵢ⟩
     products: Array  # ⟨sᵢsⱼ⟩
-    squares: Array  # ⟨sᵢ²sⱼ²⟩
+    squares: Array  # ⟨sᵢ²sⱼ²⟩, which gives the variance of a product, and so the error of its mean
 
 
 def _averages(shots: Shots, modes: Modes) -> Averages:
@@ -67,7 +67,10 @@ class Trial(Model):
 
     @cached_property
     def equal_sets(self) -> tuple[Shots, Shots]:
-        """Two equally large sets of shots, one from the samples and one from the reference."""
+        """Two equally large sets of shots, one from the samples and one from the reference.
+
+        The checks' formula for the pooled error of a difference of means assumes equal sizes.
+        """
         assert self.reference is not None
         count = min(len(self.shots), len(self.reference.patterns))
         return Shots(self.shots.rows(self.order[:count])), Shots(self.reference.patterns[:count])

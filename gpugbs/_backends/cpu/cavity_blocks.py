@@ -13,6 +13,10 @@ given the other modes. Its *self-edge* is the quadratic term, of which the *echo
 comes back through the others. To *answer* is to find from those the mode's *message* (y, x),
 through which its photons act on the other modes' fields and edges. ȳ (`answered`) is the y that the
 others have so far responded to, and a mode's *change* is y − z.
+
+Mode j adds Bᵢⱼ·zⱼ to the field of mode i while it is heterodyned, and Bᵢⱼ·yⱼ once it is counted. So
+the fields move by B·changes. The x of mode j says how its y follows its own field, and
+Λᵢ = Σⱼ Bᵢⱼ²·xⱼ.
 """
 
 from functools import partial
@@ -151,10 +155,12 @@ class _CpuPanel(Panel):
         self.edges, (self.squares, self.factor) = state.pairing, tables
         self.transposed_factor = self.factor.T
         self.pair_table = np.zeros((task.pairs, task.modes), np.complex64)
-        # Each z is about conj(start) plus the vacuum's noise, which the mode's step removes. The
-        # earlier modes are to respond to the average over the block. So a mode's *lead* takes off
-        # that noise for the share of the block's steps that come after its own, which counts as
-        # half. The leads are stored in the last row of `weighted`, the row of changes.
+        # Each z is about conj(start) plus the vacuum's noise, and the y that replaces it is about
+        # conj(start) on average. So a mode's change is expected to be conj(start) − z. The
+        # background's fields are renewed only before a block, so they should hold the average over
+        # its steps. A mode's *lead* is therefore that expected change, times the share of the
+        # block's steps that come after its own. Its own step counts as half. The leads are stored
+        # in the last row of `weighted`, the row of changes.
         steps_left = 1 - (np.arange(task.modes, dtype=np.float32) % task.block + 0.5) / task.block
         self.weighted[:, BLOCK_FOCUS] = (start.conj() - z) * steps_left
 
@@ -180,8 +186,12 @@ class _CpuPanel(Panel):
     def answer_and_restart(self, first: int, has_diagonal: bool) -> None:
         """Let the background answer, and set its fields to start − Λ·ȳ, and then ȳ to y.
 
-        A product then adds B·changes to the fields. If that `has_diagonal`, as F·Fᵀ does, the
-        diagonal's share is taken off here in advance.
+        A product then adds B·changes to the fields. Those changes include the others' response to
+        the mode's own ȳ, which comes back as Λ·ȳ. The self-edge accounts for that already, so it is
+        taken off.
+
+        If the product `has_diagonal`, as F·Fᵀ does, the diagonal's share is taken off here in
+        advance.
         """
         steps.answer_and_restart(self._modes, self._shots, first, has_diagonal)
 
@@ -204,10 +214,11 @@ class _CpuPanel(Panel):
     def draw_block(self, first: int) -> None:
         """Draw the block's counts, and make its modes a part of the background.
 
-        `most_surprise` limits how unlikely the mean fields may make a mode's z. `couplings` has the
-        products of `weighted` with the block's rows of B, and `responses` the edges that the
-        background adds within the block. `news` holds how the changes of this block and the last
-        differ from what the background has heard of them.
+        `most_surprise` limits how unlikely the mean fields may make a mode's z. That z was drawn
+        exactly, so fields under which it is very unlikely are taken to be in error, and are
+        restrained. `couplings` has the products of `weighted` with the block's rows of B, and
+        `responses` the edges that the background adds within the block. `news` holds how the
+        changes of this block and the last differ from what the background has heard of them.
         """
         block = steps.Block(
             first, self.task.most_surprise, self.couplings, self.responses, self.news

@@ -12,6 +12,10 @@ one more vertex ⋆ whose edges are the loops. Equal pairs may be *counted* as o
 holds the sum of the cofactors of all copies of a vertex in its class. k is the number of those
 copies in the grown subset. If pairs are not counted, each is a class of its own, and k is 1.
 
+With loops, all these hafnians are loop hafnians. The term of ⋆ is then the case that v's partner
+stays unmatched, so D[T][⋆] is the loop hafnian of all that remains: T and u, or T alone in a sweep
+that has no u.
+
 To *close* a sweep with a vertex c is to form Σ_w edges[c, w] · D[T][w] for every T. A sweep serves
 three operations, of which the first and the last write `plan.target` places above T's table entry:
 
@@ -19,6 +23,8 @@ three operations, of which the first and the last write `plan.target` places abo
            the other two operations read as D[T][⋆].
     SWEEP  reports D for the set of all pairs.
     CLOSE  closes with u's partner. That gives the table's entry for T with u's pair added.
+
+Since both write to the same place, CLOSE reads LOOP's result and then overwrites it.
 
 The classes are split into *inner* and *outer* ones. A *tile* takes one subset of the outer classes
 in each SIMD lane, and runs through all subsets of the inner ones while they stay in cache. The
@@ -31,7 +37,8 @@ from outside the tile. Two entries follow for each inner class that the subset h
 
 Every sum runs over the sources, and then over the classes from the highest down, wherever the split
 falls. So a shot's result is the same to the last bit, whichever shots share its lanes and however
-many threads there are.
+many threads there are. The factor k is rounded differently in inner and in outer classes. But a
+shot with counted pairs never shares its lanes, so its split does not depend on other shots.
 
 `workspace.py` describes the `Pack`, which holds the shots that run together, and every field of its
 `plan`. The pack's *arena* is the one array that holds the tables and the layers.
@@ -185,7 +192,8 @@ def _locate(pack: Pack, indices: Array, op: int, sources: int, tile: int) -> tup
     `sources` is the number of sources, and `tile` the tile's number within the current layer. An
     *item* is one outer subset of one shot, and each tile takes as many items as there are lanes.
     A layer's buffer has the axes shot, outer cofactor and inner subset, of which the last is padded
-    to the length `pitch`. `place[subset]` is the number of an outer subset's first cofactor there.
+    to the length `pitch`, lest the lanes compete for the same cache sets. `place[subset]` is the
+    number of an outer subset's first cofactor there.
     """
     plan, (shots, size, _), lanes = pack.plan[0], pack.edges.shape, lanes_of(pack.edges)
     layer, inner, pitch = plan.layer, plan.inner, plan.states + ROW_PADDING

@@ -7,13 +7,17 @@ and another kernel draws the counts. A *panel* is the shots of one such product.
 A *site* is one mode with its tensor, and a *bond* is the Fock states between two sites. The tensor
 has a row for each state of its left bond. A column combines a *level*, which is a photon number of
 the mode, with a state of the right bond. Entries of mixed parity vanish, so the tensor is held as
-an even and an odd *sector*. A shot carries a vector on the bond, and has a random displacement δ in
-each mode. The task, `extent`, has the largest sizes that any site has.
+an even and an odd *sector*. The tensors hold a pure state, and a shot has a random displacement δ
+in each mode, which makes up the rest of the mixed one. A shot carries a vector on the bond. The
+task, `extent`, has the largest sizes that any site has.
 
 Those sizes are a bond's `states`, a tensor's `columns` and `entries`, and a mode's `levels`. A
 bond's `sizes` are its numbers of even and of odd states, and a site's `shapes` are those of its two
 sectors. D(δ) is the displacement operator, and ⟨s|D(δ)|i⟩ takes the level i to the count s. A
 `Kernel` takes the arguments that it needs from a mapping, and `set` gives it further ones.
+
+A shot's vector times the tensor has a part θᵢ for each level i. The count s has the weight
+‖Σᵢ ⟨s|D(δ)|i⟩·θᵢ‖², and that sum, normalised, is the vector on the next bond.
 
 `named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds. Its factors
 here are rough allowances, by which `launcher.py` keeps each launch short.
@@ -49,7 +53,8 @@ def execute(
     Each pass over the modes makes all tensors anew, so it takes as many panels as the memory holds.
 
     `limit` is the user's bound on memory, in bytes. `batch_room` allows half of the free memory,
-    within that bound. `shots.rows` has an entry for each shot, which fixes its row in a panel.
+    within that bound. `shots.rows` has an entry for each shot, which fixes its row in a panel. A
+    product's rounding may depend on the row, and a shot must come out the same in any batch.
     """
     cuda.resident.clear()  # the matrices of other tasks would only take room
     gpu, precision, itemsize = cuda.gpu, cuda.precision, COMPLEX_TYPES[cuda.precision].itemsize
@@ -130,7 +135,9 @@ class _Panels:
         sectors, sizes = _carved(self.tensor, site.shapes), site.left.sizes
         self.gpu.write(site.first_column, self.tensor[: rows.evens])
         # Columns with equally many photons do not need each other, so they share a launch.
-        # The columns are sorted by their photons, and the −1 at both ends makes those bounds too.
+        # The columns are sorted by their photons, and the −1 at both ends makes those bounds too. A
+        # layer is written to the sector `own`, and the columns with one photon fewer lie in the
+        # `other`.
         layers = np.flatnonzero(np.diff(columns.photons, prepend=-1, append=-1)).tolist()
         for first, end in itertools.pairwise(layers):
             odd = int(columns.photons[first] % 2)

@@ -8,9 +8,11 @@ times the row to the column sums, and has the weight (−1)ᵏ·C(c, k).
 The matrix A is n × n, and each of its rows i has a sign δᵢ = ±1. With digits, the sum has ∏(c + 1)
 terms in place of 2ⁿ⁻¹.
 
-The row whose sign is fixed is set apart first, and belongs to no digit. A `Task` describes a
-computation that the CPU or a GPU can do, and its `family` is the name of the files in `cpu/` and
-`cuda/` that do it. `Rows` is the base of its data, in which every array has a row for each matrix.
+The row whose sign is fixed is set apart first, and belongs to no digit. It is taken from the
+smallest set, where one row fewer saves the most terms, and the digits follow by rising c. A `Task`
+describes a computation that the CPU or a GPU can do, and its `family` is the name of the files in
+`cpu/` and `cuda/` that do it. `Rows` is the base of its data, in which every array has a row for
+each matrix.
 """
 
 from dataclasses import dataclass

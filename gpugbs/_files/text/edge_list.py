@@ -78,7 +78,9 @@ class EdgeList:
     def read(self, request: Request) -> Array:
         """Return the adjacency matrix, and note all that was skipped."""
         headings, header, rows = self._parts(request)
-        # `are_ends` says that the file leaves no doubt which columns hold the nodes.
+        # `are_ends` says that the file leaves no doubt which columns hold the nodes. Otherwise
+        # `modes_of` takes a label like 0.5 as a sign that they hold something else. The last row is
+        # asked, since it is surely no heading.
         are_ends = bool(rows[-1].attributes or (header and names_the_ends(header)))
         edges = _edges(header, rows, request)
         # The last line above the edges may state the number of nodes, which then includes isolated
@@ -136,8 +138,8 @@ class EdgeList:
         headings, rows = self.rows[:count], self.rows[count:]
         margin = min(next((at for at, cell in enumerate(row.cells) if cell), 0) for row in rows)
         # A last heading with as many cells as an edge is the header, unless it has a number other
-        # than 0, like "Graph 3". An empty first cell makes it one all the same, as in pandas'
-        # ",0,1".
+        # than 0, like "Graph 3". A 0 is how pandas heads a column without a name. An empty first
+        # cell makes the line the header all the same, as in pandas' ",0,1".
         if headings and not header and len(headings[-1].cells) == len(rows[-1].cells):
             has_number = any(map(finite_number, headings[-1].cells)) and headings[-1].cells[0]
             header = None if has_number else headings[-1]

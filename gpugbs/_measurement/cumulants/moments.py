@@ -1,9 +1,10 @@
 """Compute the exact moments of the detectors' readings.
 
-The generating function of a count n is F(z) = ⟨zⁿ⟩. A reading with a limit is a bounded function of
-n, so its mean, less a constant offset, is a weighted sum of F at a few points z. Such a sum is
-called a functional. Pixels need only one point. Other detectors need a circle of complex points,
-from which Cauchy's formula gives the probability of each count.
+The generating function of a count n is F(z) = ⟨zⁿ⟩. The mean of a reading with a limit, less a
+constant offset, is found as a weighted sum of F at a few points z. Such a sum is called a
+functional. Pixels need only one point, and the sum is exact. Other detectors need a circle of
+complex points, from which Cauchy's formula gives the probability of each count, up to a small error
+(see `circle`).
 
 A `Functional` holds the *losses* 1 − z of its points, and weights as detectors × points.
 `state.generating` evaluates it (see `_states/generating.py`). In a `Readout`, `most` is the largest
@@ -32,7 +33,7 @@ from gpugbs._states.state import State
 _FEW_PIXELS = 300
 # The logarithm of the weight, about 10⁻¹⁰, of the counts that a circle confuses with others.
 _LOG_NEGLIGIBLE = -23.0
-_NOISE = 1e-14  # a correlation this small, beside the light of both of its modes, is rounding
+_NOISE = 1e-14  # a correlation this small, beside the light of its dimmer mode, is rounding
 
 
 class ReadingMoments:
@@ -81,7 +82,9 @@ class ReadingMoments:
     def reading(self) -> tuple[float, Functional]:
         """An offset, and the functional with the fewest points for the reading less that offset.
 
-        A detector of N pixels that does not clip has the mean reading N − N·F(1 − 1/N).
+        A detector of N pixels that does not clip has the mean reading N − N·F(1 − 1/N). That holds
+        for any N, so with very many pixels this offset differs from that of `functions`, which
+        takes a circle.
         """
         most = self.readout.most
         if most is None or self.readout.clips:
@@ -100,7 +103,9 @@ class ReadingMoments:
         """For each pair of detectors, whether the light that reaches them is correlated."""
         moments, routes = self.state.moments, self.state.routes
         # Two modes are linked by ⟨aᵢ†aⱼ⟩ or ⟨aᵢaⱼ⟩, if that is more than rounding beside the dimmer
-        # of them. `routes.applied` then turns each of the two axes from modes into detectors.
+        # of them. `routes.applied` then turns each of the two axes from modes into detectors. A
+        # cumulant of detectors that fall into unlinked groups is exactly zero, which spares the
+        # caller from computing it.
         links = np.abs(moments.normal) + np.abs(moments.anomalous)
         sizes = links.max(axis=0)
         links = (links > _NOISE * np.minimum.outer(sizes, sizes)).astype(float)

@@ -8,19 +8,25 @@ from the list (`table.py`). Otherwise a shot follows the chain rule (`heterodyne
 3. For one mode after another, discard its heterodyne outcome, and draw whether it clicks, given
    all the other outcomes. That takes loop hafnians with one vertex for each earlier click.
 
-`mode_by_mode/` holds those steps, and docs/methods.md derives them.
+`mode_by_mode/` holds those steps, and docs/methods.md derives them. They rest on the fact that how
+one mode is measured does not change the statistics of the others. So a mode whose click is already
+known simply stays heterodyned, which adds no vertex.
 
 An *amplifier* is the part of a mixed state's light that needs no hafnian (see
 `_states/amplifiers.py`). Its gain is 1/(1 − d), and `d_by_mode` has the d of each mode's amplifier.
-`state.inner` is the state before the amplifiers.
+It emits light with the chance d even if none enters, and it never removes a photon. `state.inner`
+is the state before the amplifiers.
 
-In step 3 a count n is drawn. If it is not 0, the detector absorbs light until its first photon.
-That leaves a share u^(1/n) of the mode's light, for a uniform u, which is heterodyned.
-The mode's state follows from a polynomial, whose values on a circle are the hafnians. Interpolating
-it costs up to five digits, and a step that would lose over eight stops the run. A mode that fails
-to click with a chance below 10⁻³⁰ is taken to click, and is not measured. The method takes dark
-counts and combined states. It refuses partly distinguishable sources, whose photons must be counted
-to be routed.
+In step 3 a count n is drawn. If it is not 0, the detector absorbs light only until its first
+photon, so that a click adds one vertex however large n is. Each photon lies at a uniform place in
+the light, so the share that is left is the largest of n uniform numbers, which is drawn as u^(1/n)
+from one uniform u. That light is heterodyned.
+
+Given the other outcomes, a mode's state is a Gaussian one times a polynomial in its a†. The
+hafnians are that polynomial's values at points on a circle. Interpolating it costs up to five
+digits, and a step that would lose over eight stops the run. A mode that fails to click with a
+chance below 10⁻³⁰ is taken to click, and is not measured. The method takes dark counts and combined
+states. It refuses partly distinguishable sources, whose photons must be counted to be routed.
 
 Combined states and distinguishable sources have more *internal* modes than detectors, and
 `state.routing` says which detectors each one feeds (`_states/routing.py`). It is None if each mode

@@ -125,11 +125,16 @@ def _heights(
 ) -> Array:
     """Return how many levels each state on the right needs, by making the tensor level by level.
 
-    A column weighs Σ_α weight(α)·|T|². A state is followed until it is past its mean level, and two
-    of its columns in a row are lighter than the truncation's floor.
+    A column weighs Σ_α weight(α)·|T|². That is the probability of finding the level i together with
+    the state β, so it is what dropping the column loses, and a state's columns add up to its own
+    weight.
 
-    One light column would not do, since squeezing can empty every other level. Level 0 of the
-    vacuum is always kept. `room` is the bytes that this thread may use.
+    A state is followed until it is past its mean level, and two of its columns in a row are lighter
+    than the truncation's floor.
+
+    Below the mean, heavy columns may still follow light ones. One light column would not do, since
+    squeezing can empty every other level. Level 0 of the vacuum is always kept. `room` is the bytes
+    that this thread may use.
     """
     # The site starts with no levels, and gains one in each round. A sector is stored as columns ×
     # rows.
@@ -146,9 +151,9 @@ def _heights(
     while (wanted := level < np.maximum(heights, expected) + 2).any():
         # This raises if nobody waits for the result any more, as after Ctrl-C.
         stop_if_abandoned()
-        # The recurrence needs the parents of every wanted state, and those are heavier. So all
-        # states down to the lightest wanted one are made. The weights fall within each parity, so
-        # these are its first states, as a site requires.
+        # The recurrence needs the parents of every wanted state, and those are heavier, since the
+        # bond modes are thermal. So all states down to the lightest wanted one are made. The
+        # weights fall within each parity, so these are its first states, as a site requires.
         followed = right.weights >= right.weights[wanted].min()
         widths = [np.count_nonzero(own) for own in np.split(followed, [evens])]
         site = replace(site, widths=np.vstack([site.widths, widths]))

@@ -8,7 +8,8 @@ Each axis has a recurrence, and any mean of those holds too. They differ only in
 rounding errors. Modes that a beam splitter mixes need the mean over all of them, whereas separate
 bright modes are safest with the recurrence along the largest index alone. So the axes are put into
 *groups*, and each entry takes the mean over the group whose indices have the largest sum. A density
-matrix's kets form one group and its bras another.
+matrix's kets form one group and its bras another. No grouping is sure to keep the digits, so
+`accuracy.py` checks the result, and may try again with a group for each axis.
 
 The table G has one axis for each variable, and eᵢ is a step of 1 along axis i. The recurrence of
 axis i comes from the derivative by uᵢ:
@@ -68,7 +69,11 @@ class Entries(NamedTuple):
     log_unit: float
 
     def in_range(self, log_factor: float) -> Array:
-        """Multiply the numbers by exp(log_factor), in place, and return them as plain numbers."""
+        """Multiply the numbers by exp(log_factor), in place, and return them as plain numbers.
+
+        The factor normalises the state. If that is *heralded*, which means conditioned on the
+        readings of other modes, a rare herald makes the factor huge.
+        """
         if self.log_unit + log_factor > _LOG_LARGEST_UNIT:
             raise CapacityError("this herald is too rare for double precision")
         values = np.ascontiguousarray(self.values)

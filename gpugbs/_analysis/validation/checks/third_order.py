@@ -1,13 +1,15 @@
 """Check the third cumulants of all triples by their slope, among the brightest modes.
 
 The slope is that of a line through the origin, fitted to the samples' cumulants against the state's
-(`slopes.py`). The `Trial` holds the samples and what the state predicts (`trial.py`).
-`trial.is_free` says that no condition changes the distribution, and `trial.reference` is a set of
-simulated shots, or None if none can be drawn.
+(`slopes.py`). One slope over all triples reveals errors that are too small to see in any single
+cumulant. The `Trial` holds the samples and what the state predicts (`trial.py`). `trial.is_free`
+says that no condition changes the distribution, and `trial.reference` is a set of simulated shots,
+or None if none can be drawn.
 
 A *condition* keeps only some shots, such as those with a given total. A `Check` is one row of the
-report. It has a name, a deviation in standard errors (None if the check is skipped), a text, and
-perhaps a function that computes the numbers for its *panel* of the figure.
+report. It has a name, a deviation, a text, and perhaps a function that computes the numbers for its
+*panel* of the figure. The deviation is the one that a standard normal variable exceeds as rarely as
+true samples give so extreme a result, or None if the check is skipped.
 """
 
 from functools import partial
@@ -52,7 +54,8 @@ def check_third_order(trial: Trial) -> Check:
     if len(modes) < min(3, trial.state.detectors):
         return Check(name, None, "the state's own cumulants take too long")
     # These are the state's third cumulants as a flat list, and its readings' means and covariance
-    # matrix. A slope can be fitted unless all those cumulants are mere rounding noise.
+    # matrix. A slope can be fitted unless all those cumulants are mere rounding noise, whose size
+    # follows from the means. Fewer than three detectors have no triples, and are skipped here too.
     expected, (means, covariance) = moments.triples(), moments.pairs()
     if not slopes.can_be_fitted(expected, means, 3):
         return Check(name, None, "the unconditioned state has no such cumulants")
@@ -60,7 +63,8 @@ def check_third_order(trial: Trial) -> Check:
     # The 3 is the order. `which` adds words like "of the 320 brightest modes" if some are left out.
     line, detail = slopes.Line(trial, modes, 3, expected), detail + trial.which(modes)
     if trial.is_free:
-        # The samples' slope is tested against 1, given the state's exact means and covariance.
+        # The samples' slope is tested against 1. The state's exact means and covariance serve to
+        # find what each shot adds to the slope, and so how much the slope scatters.
         fit = line.against(means, covariance)
     else:
         assert trial.reference is not None

@@ -11,6 +11,7 @@ condition that some modes have given readings. A `CapacityError` refuses a run t
 
 `say` prints a line to stderr, `notify` gives a warning, and `named` spells an option as its flag.
 `@blas_threads_by_state` keeps BLAS to one thread during a call if the state is of middling size.
+More threads would gain little there, and are very slow if another program holds a core.
 """
 
 import math
@@ -182,7 +183,8 @@ def _start(
     The record receives the run's device and, for an approximate method, its stated error.
     """
     options = options.replace(method=record.options["method"])
-    # A resumed run stays on its kind of device, since another could round a draw differently.
+    # A resumed run stays on its kind of device, since another could round a draw differently. On a
+    # cluster, "auto" is left to the workers instead.
     if earlier is not None and options.device == "auto" and executor is None:
         options = options.replace(device=earlier.device)
     done = earlier.shots_done if earlier else 0
@@ -199,6 +201,7 @@ def _start(
         say(
             _describe_herald(
                 run.method.log_herald_chance,
+                # The herald itself is one of the `conditions`.
                 has_other_conditions=len(options.measurement.conditions) > 1,
             )
         )

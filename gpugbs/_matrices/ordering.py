@@ -5,13 +5,16 @@ hafnian vertex by vertex, in such an order. It keeps a *table* of partial hafnia
 for each choice of how many copies of each open vertex are still unmatched. That table grows
 exponentially with the open vertices.
 
-The graph is a `Repeated` (`repeated.py`), whose vertex v has counts[v] copies. The table has
-∏(counts[v] + 1) entries, over the open vertices. A vertex is *placed* when its turn has come, and
-*met* once it or a neighbour is placed. The functions share these arguments:
+The graph is a `Repeated` (`repeated.py`), whose vertex v has counts[v] copies, which are equal rows
+and columns of the hafnian's matrix. The table has ∏(counts[v] + 1) entries, over the open vertices.
+A vertex is *placed* when its turn has come, and *met* once it or a neighbour is placed. The
+functions share these arguments:
 
     near   The neighbours of v are near.listed[near.starts[v] : near.starts[v + 1]].
     left   left[v] counts the neighbours of v that are not placed yet.
     times  times[v] is 0 until v is met, then the time of that, and −1 once v is placed.
+
+`kernel` and `helper` compile a function with numba, and only compiled code can call a `helper`.
 """
 
 import math
@@ -23,7 +26,7 @@ from gpugbs._core.compiled.jit import helper, kernel
 from gpugbs._core.types import Array
 from gpugbs._matrices.repeated import Neighbours, Repeated
 
-# An order is given up once its table has so many entries, which would take 16 TB.
+# An order is given up once its table has so many entries, which would take 16 TB at 16 bytes each.
 _HOPELESS = 1e12
 # With at most so many entries for each vertex, no better order is worth a search. The limit is
 # chosen, and affects only the speed.

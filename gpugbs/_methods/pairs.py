@@ -8,8 +8,11 @@ An ideal state has equal squeezing in all m inputs of a unitary U. Once the tota
    (docs/sweep.md) finds these hafnians for all l at once.
 3. *Close* the pair (u, l), which extends the sweep's table for the next round.
 
-Because W is unitary, taking a random photon out of the n-photon state leaves the same mixture as
-adding one to the state of n − 2. So every round ends with an exact sample (docs/methods.md).
+The n-photon state is ψ_n ∝ (a†·W·a†)^(n/2)|0⟩, so a_l·ψ_n ∝ Σ_u W_lu·a†_u·ψ_{n−2}. Because W is
+unitary, taking a random photon out of ψ_n therefore leaves the same mixture as adding one to
+ψ_{n−2}. That addition is step 1, since a†_u weighs a pattern by s_u + 1. Step 2 draws the photon
+that was taken out, given all the others. So every round ends with an exact sample
+(docs/methods.md).
 
 The method also takes a uniform transmission η, since that leaves an ideal state before an amplifier
 of gain 1/(1 − d). With n̄ = η·sinh²r, that state has λ = η·sinh r·cosh r/(1 + n̄) in place of tanh
@@ -42,17 +45,21 @@ def pair_growth(photons: int, modes: int) -> Program:
 
     START collects the edges between the photons placed so far, and TABULATE makes the table. For
     SWEEP, the hint KEEP stores the sweep's intermediate values and FRESH does not. For CLOSE, REUSE
-    reads the stored ones. `sampling` wraps the steps in a `Program`.
+    reads the stored ones. Here a shot starts empty, so START finds no edges. `sampling` wraps the
+    steps in a `Program`.
     """
     pairs = photons // 2
     steps = [Step(ops.START, 0, 0)]
     for h in range(pairs):
         u, last = 2 * h, h == pairs - 1
         # REUSE tells TABULATE that the earlier rounds have already left the table that it needs.
+        # The step is there because a back end may prefer a new table, which counts equal pairs
+        # together.
         steps += [Step(ops.ADD, u, h), Step(ops.TABULATE, u, h, ops.REUSE)]
         # The sweep is kept so that CLOSE can reuse it, unless no round follows. Beyond SAFE_PAIRS
-        # pairs, rounding may matter. DRAW then first `confirms` that the new sweep reproduces the
-        # previous amplitude, which shows whether digits have been lost.
+        # pairs, rounding may matter. DRAW then first `confirms` the amplitude, which is the hafnian
+        # of the closed pairs. The last DRAW has scaled that to the modulus 1, so if the new sweep
+        # gives another value, digits have been lost.
         steps += [Step(ops.SWEEP, u, h, ops.FRESH if last else ops.KEEP)]
         steps += [Step(ops.DRAW, u + 1, h, confirms=h > SAFE_PAIRS)]
         if not last:

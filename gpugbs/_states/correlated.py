@@ -5,7 +5,8 @@ that pairs photons. The state is a mixture of displaced pure states in many ways
 chooses those whose pure part is cheapest to sample.
 
 The pure part is exp(a†·B·a†/2 + γ·a†)|0⟩, as in `mixture.py`, and λ stands for the singular values
-of B. The amplifiers are those of `amplifiers.py`.
+of B. The amplifiers are those of `amplifiers.py`. They are worth splitting off because the photons
+that they add need no hafnian.
 
 X is the covariance above the vacuum's, so a quadrature with a negative eigenvalue ν of X is
 squeezed. C and B₀ are the matrices that `bargmann.py` calls C and B. The vector γ holds the
@@ -85,6 +86,7 @@ class Correlated:
     def _split(self) -> _Split:
         """C and B₀. A splits into them in the same way as X splits into ⟨a†a⟩ and ⟨aa⟩."""
         split = Moments.from_quadratures((self.axes * self._q) @ self.axes.T, self._centre)
+        # `normal` has ⟨a†ᵢaⱼ⟩ at (i, j), but Cᵢⱼ goes with ⟨a†ⱼaᵢ⟩, hence the transpose.
         return _Split(*eigh(split.normal.T), split.anomalous)
 
     def moments(self) -> Moments:
@@ -94,8 +96,8 @@ class Correlated:
         """Return the distribution of the total photon number.
 
         `Totals` takes the eigenvalues q of A, and the squared components e of (I + X)⁻¹·d along
-        their axes. It wants them in two rows, so that a pure state's q = ±λ can cancel exactly. Any
-        order will do for a mixed state.
+        their axes. It sums the powers of q, and wants two rows so that the odd powers of a pure
+        state's q = ±λ cancel exactly. Any order will do for a mixed state.
         """
         e = (self.axes.T @ self._centre / (1 + self.nu)) ** 2
         return Totals(self._q.reshape(2, -1), e.reshape(2, -1))
@@ -124,8 +126,9 @@ class Correlated:
             variances, axes = positive_eigenpairs(*eigh(spread), floor)
         else:
             variances, axes = positive_eigenpairs(self.nu, self.axes, floor)
-        # Each principal axis of the noise is a random displacement α, which adds α − B·ᾱ to γ. A
-        # displacement of variance v along an axis adds 2·v to X there, hence the division by 2.
+        # Each principal axis of the noise is a random displacement α. That turns a† into a† − ᾱ and
+        # brings a factor exp(α·a†), so it adds α − B·ᾱ to γ. A displacement of variance v along an
+        # axis adds 2·v to X there, hence the division by 2.
         kicks = (axes[:m] + 1j * axes[m:]) * np.sqrt(variances / 2)
         return replace(pure, noise=kicks - pairing @ kicks.conj())
 
@@ -133,7 +136,12 @@ class Correlated:
         """With C = L·Lᴴ, every B₀ + L·Z·Lᵀ with a symmetric ‖Z‖₂ ≤ 1 is a pure part's B.
 
         Return L, and the Z that cancels all of B₀ that it can. That leaves a rank of one for each
-        squeezed quadrature.
+        squeezed quadrature. No lower rank is possible, since noise can only widen the pure part's
+        quadratures.
+
+        To see why every such B is possible, average the unnormalised pure states over loops with
+        the random part L·u, for a complex normal u. If ⟨u·uᴴ⟩ = I and ⟨u·uᵀ⟩ = −Z, that gives the
+        mixture this C, and adds −L·Z·Lᵀ to B. Such a u exists exactly if ‖Z‖₂ ≤ 1.
         """
         (values, vectors, pairing), floor = self._split, _ROUNDING * np.abs(self._q).max()
         roots, vectors = np.sqrt(values[values > floor]), vectors[:, values > floor]

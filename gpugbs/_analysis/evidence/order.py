@@ -49,9 +49,10 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
     def misfit(order: Array, pairs: Array | None) -> float:
         """Return a rough χ² for each moment, which forgives an error in the overall brightness.
 
-        The state's means are multiplied by `scale`, and its covariances by the square of that.
-        Every mean is taken to have the variance spread/shots, and every covariance spread²/shots.
-        With the pairs, there are modes·(modes + 1)/2 moments.
+        The state's means are multiplied by `scale`, and its covariances by the square of that,
+        which is how loss acts on the counts of distinct modes. Every mean is taken to have the
+        variance spread/shots, and every covariance spread²/shots. With the pairs, there are
+        modes·(modes + 1)/2 moments.
         """
         squares = np.sum((measured[order] - scale * means) ** 2) / spread
         if pairs is None:
@@ -88,7 +89,8 @@ def require_same_order(statistics: Statistics, means: Array, covariance: Array) 
             if misfit(order, pairs) < enough:
                 raise _order_error(order)
     # No order of the modes has helped, but the products may be mixed up among themselves. That
-    # would make many covariances negative.
+    # would make many covariances negative, since a bright pair's ⟨nᵢ⟩⟨nⱼ⟩ would often be subtracted
+    # from a dim pair's product.
     if pairs is not None and modes >= _FEW_MODES:
         # These are the χ² of the covariances below zero, in the state and in the data. Each is a
         # mean over the matrix, in which the other entries count as 0. A state may have negative

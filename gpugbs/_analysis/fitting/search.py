@@ -10,8 +10,9 @@ The search minimises, by Gauss and Newton's method,
     cost = χ²/s + (vector − given)ᵀ·P·(vector − given).
 
 The second term is a Gaussian prior about the given parameters, whose *precision* P is the inverse
-of its covariance matrix. The *discount* s is at least the misfit. The variances and s depend on the
-result, so the search is repeated until s settles.
+of its covariance matrix. The *discount* s is at least the misfit, and keeps the model's own faults
+from outweighing the prior when there are many shots. The variances and s depend on the result, so
+the search is repeated until s settles.
 
 `Parameters` maps the varied quantities to one vector, and keeps them within their limits. It sorts
 them into *kinds*, such as the squeezing or the transmission. `Measured` holds the data's moments,
@@ -62,10 +63,11 @@ class Linearised(NamedTuple):
 class Search:
     """The state of a fit. `vector` holds the parameters, and `run` improves them.
 
-    For a vector of parameters, `reading_at` gives a `Reading` that suits light of that brightness.
-    It writes the mean of a detector's reading, and of its square, as a weighted sum of values of
-    the counts' generating function. `Model` computes the moments from those sums (see `model.py`).
-    `on_step` is told χ² for each moment after every step.
+    For a vector of parameters, `reading_at` gives a `Reading` that suits light of that brightness,
+    and so ignores a detector's upper limit if that is hardly ever met. It writes the mean of a
+    detector's reading, and of its square, as a weighted sum of values of the counts' generating
+    function. `Model` computes the moments from those sums (see `model.py`). `on_step` is told χ²
+    for each moment after every step.
 
     After `run`, `linearised` holds the normal equations at the result, and `is_settled` says
     whether the last search converged.
@@ -80,7 +82,8 @@ class Search:
     ) -> None:
         self.parameters, self.measured = parameters, measured
         self._reading_at, self._on_step = reading_at, on_step
-        # The search starts at the given parameters, with any varied phases nudged a little.
+        # The search starts at the given parameters, with any varied phases nudged a little. Behind
+        # a real matrix the given phases can be a saddle of χ², which the search would never leave.
         self.precision, self.vector = parameters.precision(), parameters.start()
         self.discount, self.is_settled = 1.0, False
         self._weigh()
@@ -218,8 +221,9 @@ class Search:
                 # before the search counts as finished.
                 if expected < tolerance / (10 if damping else 1):
                     return True
-                # This is vector + step to first order. The squeezing and the transmission move by
-                # factors, which follows the curved valley of χ² between them.
+                # This is vector + step to first order. More squeezing with less transmission hardly
+                # changes the moments. That valley of χ² is nearly straight in the logarithms of
+                # sinh r and the transmission, so those two move by factors.
                 trial = parameters.moved(self.vector, step)
                 if (gain := -self.rise_of_cost(trial)) > expected / 10:
                     break

@@ -1,7 +1,6 @@
 """Estimate the cumulants of all pairs or triples of distinct modes, from sums over the shots.
 
 Pairs i < j are listed row by row, and triples as in `_measurement/cumulants/triples.py`.
-
 That is by the middle mode j of i < j < k, then by i, then by k. `triples_around` yields each j with
 the slices i and k of the modes before and after it.
 """
@@ -54,7 +53,8 @@ class PowerSums(NamedTuple):
             pairs += chunk.T @ chunk
             for total, (i, j, k) in zip(triples, around, strict=True):
                 # The sum of sᵢ·sⱼ·sₖ is one matrix product, once the counts of j have been
-                # multiplied into either side. The side with fewer modes is the cheaper one.
+                # multiplied into either side. The side with fewer modes is the cheaper one. The
+                # column is copied because it lies in the array that is being changed.
                 lit = chunk[chunk[:, j] != 0]
                 lit[:, i if 2 * j < m else k] *= lit[:, j, None].copy()
                 total += lit[:, i].T @ lit[:, k]

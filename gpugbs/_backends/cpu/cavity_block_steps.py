@@ -19,9 +19,12 @@ exactly, and the others as mean fields. The symbols are these:
 defines the arrays. `kernels/cavity/blocks.cu` has the same kernels for a GPU. Here `norm(z)` is
 |z|², and `times` multiplies by a real number.
 
-A mode's *amplitude* is the loop hafnian of its photons, a Hermite polynomial in G. A lead is the
-part of the vacuum's noise in z that the block's steps will on average have removed. MESSAGE_CAP,
-LINK_CAP and FEW_PHOTONS are chosen numbers, and BLOCK_FOCUS is the 4 of the focus.
+A mode's *amplitude* is the loop hafnian of its photons, a Hermite polynomial in G. Mode j adds
+B_ij·zⱼ to the loop of mode i until it is counted, and B_ij·yⱼ afterwards. That replacement removes
+the vacuum's noise from z. The background is renewed only once for a block, so it is given the
+average of each change over the block's steps. The leads estimate that average, and the panel stores
+them in the row of changes at the outset. MESSAGE_CAP, LINK_CAP and FEW_PHOTONS are chosen numbers,
+and BLOCK_FOCUS is the 4 of the focus.
 
 All four decorators compile with numba. Python can call only a `kernel`. An `inlined` or `pasted`
 helper is merged into its callers, and a `reordered` one may reorder its sums to vectorise them.
@@ -369,7 +372,9 @@ def draw_block(
                 scratch.edges[exact, w] = scratch.to_focus[k, w]
             scratch.edges[exact, exact], scratch.loops[exact] = edge, loop
             conditional[SELF_EDGE], conditional[CENTRE] = own, z
-            # This builds p from the focus, and sets E = edge and ℓ = loop − (edge − own)·z.
+            # This builds p from the focus, and sets E = edge and ℓ = loop − (edge − own)·z. The
+            # mean fields were found with z in the place of the mode's a†, so they add
+            # (edge − own)·(a† − z)²/2 to the exponent, which gives ℓ that last term.
             set_conditional(conditional, scratch.edges, scratch.loops, exact, scratch.table)
             count = _draw_count(scratch, results.uniforms[index], mode)
             if is_rough:

@@ -41,7 +41,8 @@ def _generated(gpu: Launcher, stream: Stream, identities: Any) -> Any:
 
     `identities` is the result of `_identities`, on the GPU.
     """
-    # The generator makes blocks of four numbers, and a shot's numbers touch so many of them.
+    # The generator, Philox, makes blocks of four numbers, and a shot's numbers touch so many of
+    # them.
     blocks = (stream.skipped + stream.count + 3) // 4 - stream.skipped // 4
     # `vars` supplies the kernel's `purpose` and `skipped`. The key has two words of 64 bits.
     named = vars(stream) | {
@@ -83,7 +84,8 @@ class DeviceShots:
         self.named: dict[str, Any] = arrays | {
             "n": self.n,
             "modes": modes,
-            # A batch of hafnians has no random numbers.
+            # A batch of hafnians has no random numbers. A `Stream` has the `shape` of the array
+            # that it stands for.
             "draws": uniforms.shape[1] > 0,
             # With a pitch of 0, all shots read the same row of loops.
             "loop_pitch": batch.loops.shape[1] if len(batch.loops) > 1 else 0,
@@ -119,7 +121,8 @@ class DeviceShots:
     def queue_downloads(self, batch: Batch) -> None:
         """Queue the copies of the results: the vertices of shots that draw, or the hafnians.
 
-        The kernels choose a hafnian's scales, so those are copied too, for the host to divide out.
+        A scale multiplies all edges of its vertex, and so the hafnian. The kernels choose a
+        hafnian's scales, so those are copied too, for the host to divide out.
         """
         results = ("vertices",) if self.named["draws"] else ("scales", "amplitudes")
         for name in ("status", *results):

@@ -14,8 +14,14 @@ other modes is a capped copy of this *response* (μ, χ). A mode has *heard* a c
 includes it. The *back ends* are the CPU and the GPU, and a *task* describes a job for either.
 
 To *answer* is to find a mode's message (y, x) from its field G and its self-edge. A mode's *change*
-is c = y − z, where y = 0 if it is empty. A mode of the block has no y yet, and its change is a
-*lead*: the part of the vacuum's noise in its z that the block's steps will on average have removed.
+is c = y − z, where y = 0 if it is empty. A mode adds its edges times z to the others' fields until
+it is counted, and its edges times y afterwards, so B·c is what the counts have changed.
+
+A mode of the block has no y yet, so its change is an estimate, its *lead*. Its z is about
+conj(start) plus the vacuum's noise, which its step removes. The background is renewed only once for
+the block, and should feel the average over the block's steps. So the lead is conj(start) − z, times
+the share of those steps that follow the mode's own. Its own step counts as half a step. A subclass
+of `Panel` sets the leads.
 
 The formulas use these symbols. B is the state's pairing matrix, γ its loops, and z the heterodyne
 outcomes. A mode's *start* is γ + B·z, its field before any mode is counted. Its *echo* Λ = Σⱼ
@@ -94,7 +100,8 @@ class CavityBlocks(Cavity):
         """The number of entries in the padded matrices that stay on a GPU.
 
         They are B, its factor of modes × inputs, and the 1 + rank rows over the modes and the
-        inputs that give the random displacement. The inputs' part is also held transposed.
+        inputs that give the random displacement. The inputs' part is also held transposed, so the
+        inputs count twice.
         """
         modes, inputs = self.padded
         return (modes + self.rank + 1) * (modes + 2 * inputs)
@@ -103,7 +110,8 @@ class CavityBlocks(Cavity):
     def panel(self) -> int:
         """The number of shots that share one matrix product on the CPU.
 
-        Even a single shot pays for a whole panel, so the chosen size is smaller for many modes.
+        Panels always have their full size, since a product's rounding may depend on its shape. So
+        even a single shot pays for a whole panel, and the chosen size is smaller for many modes.
         """
         return 128 if self.modes <= 1024 else 64
 
@@ -172,8 +180,9 @@ def rows_of(shots: Array, attempts: Array, size: int) -> Array:
     """Return the row that each attempt must take in a panel whose size is a power of two.
 
     A shot's attempts take consecutive rows. Consecutive shots lie an odd step apart, near the
-    golden section of the panel. So any number of them is spread evenly, and `size` of them fill
-    it.
+    golden section of the panel. So any number of them is spread evenly, and `size` of them fill it.
+    That leaves room for each shot's further attempts. Two attempts that want the same row need
+    separate panels.
 
     `shots` and `attempts` have the numbers of each shot and of the try at it. The row depends on
     nothing else, so that a shot is rounded alike in any batch (see `panels` in `task.py`).
@@ -250,7 +259,11 @@ class Panel(ABC):
         self.multiply(self.fields[:, last], self.news[:, block:], edges, adds=True)
 
     def _renew_fields(self, first: int) -> None:
-        """Let the background answer, and then set its fields to G = start + B·c − Λ·ȳ."""
+        """Let the background answer, and then set its fields to G = start + B·c − Λ·ȳ.
+
+        The others' changes include their response to the mode's own earlier message ȳ, which comes
+        back as Λ·ȳ. The self-edge already stands for that, so it is taken out of the field.
+        """
         past, known = slice(0, first), slice(0, first + self.task.block)
         # The changes are known for the background, and as leads for the present block.
         changes, fields = self.weighted[:, BLOCK_FOCUS, known], self.fields[:, past]

@@ -9,7 +9,8 @@ line is like "2 1 1.5", a row, a column and a value. In the layout "array" the s
 `plain` replaces typographic digits, spaces and minus signs by ASCII ones. `numbered_lines` returns
 the lines with their numbers from 1, and leaves out empty ones and debris such as Markdown's fences.
 `check_size(shape, itemsize)` refuses an array that would not fit in the free memory, with 16 bytes
-for an entry by default. `quoted` puts a line in quotes and shortens it for a message.
+for an entry by default. `quoted` puts a line in quotes and shortens it for a message. `dense` turns
+a sparse matrix into a numpy array, and leaves such an array as it is.
 """
 
 import inspect

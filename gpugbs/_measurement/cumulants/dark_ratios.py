@@ -1,14 +1,16 @@
 """Compute how much more often the pixels of a few detectors are dark together than by chance.
 
 One pixel of each of the detectors is dark with the chance F = det(A/N)^(−1/2)·exp(−dᵀ·A⁻¹·d).
-Here N is the number of pixels, A = N·I + X holds the excess X of the quadratures, and d holds their
-means. A change of variables within each detector turns A into I + K, where K links only different
-detectors, and d into c. The ratio of F to the product of the single detectors' chances is then
+Here N is the number of pixels, A = N·I + X holds the excess X of the quadratures, and d holds half
+their means. This is the vacuum probability of the share 1/N of the light, which has X/N and d/√N. A
+change of variables within each detector turns A into I + K, where K links only different detectors,
+and d into c. The ratio of F to the product of the single detectors' chances is then
 
     det(I + K)^(−1/2)·exp(cᵀ·c − cᵀ·(I + K)⁻¹·c).
 
 This module computes that ratio less 1 without ever adding the 1. Its rounding error is therefore
-a share of the correlations, however weak they are, and not a share of the chances themselves.
+a share of the correlations, however weak they are, and not a share of the chances themselves. The
+cumulants of clicks need that, since they are small differences of these ratios.
 
 *Dark* means that no photon arrives. With ħ = 2, X is (covariance − I)/2 and d is half the mean of
 the quadratures x₁ … x_m, p₁ … p_m (see `_states/moments.py`). Dark counts multiply F and the
@@ -36,7 +38,8 @@ _TUPLES_PER_CLAIM = 64
 def dark_ratios(state: State, pixels: int, tuples: Array) -> Array:
     """Return the ratio less 1 for every subset of each tuple, as subsets × tuples.
 
-    Every mode of the state must send its photons to one detector only.
+    Every mode of the state must send its photons to one detector only, so that each detector has
+    quadratures of its own.
 
     `tuples` is tuples × order, and each row lists distinct detectors. Bit i of a subset's index
     says whether it has the tuple's detector i. The empty subset gets 0.

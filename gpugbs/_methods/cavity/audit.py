@@ -13,6 +13,10 @@ apart, the equations are
 
     echoᵢ = Σⱼ Bᵢⱼ²·xⱼ        Λᵢ = Bᵢᵢ + echoᵢ        Gᵢ = gᵢ + Σⱼ Bᵢⱼ·yⱼ − echoᵢ·yᵢ
 
+The last term of G takes out the others' response to the mode's own message, since Λ stands for it.
+The loop gᵢ holds the mode's random displacement, and Bᵢⱼ·zⱼ for each mode j that is not yet
+counted. So a counted mode's y takes over the part that its z had.
+
 A conditional is stored as p(w − w₀)·exp(E·w²/2 + ℓ·w), where w stands for the mode's a†, p is a
 polynomial, and w₀ is the *centre* about which the fields are expanded. `_backends/tasks/cavity.py`
 defines that layout, and the members of `CavityState`.
@@ -246,7 +250,8 @@ class SolvedSteps:
             new_y, new_x = _messages((self.mu, self.chi), stiffness)
             y, x = y + _DAMPING * (new_y - y), x + _DAMPING * (new_x - x)
             # The centre is the message y that the mode at hand sends with its drawn count, by the
-            # same equations as the others. It is only a point to expand about, so it is fixed after
+            # same equations as the others. To first order, projecting on that count sets w to y, so
+            # the expansion is best there. It is only a point to expand about, so it is fixed after
             # two rounds, and the other messages then settle around it.
             if iteration < 2:
                 own_echo = (links**2 * x).sum(axis=1)
@@ -310,8 +315,9 @@ class SolvedSteps:
         _fill_conditionals(out, edges, loops.astype(complex), is_used.sum(axis=1), table)
         # Where the audit's own fields run away, its light is pulled in to a few times the mode's
         # *ceiling*, a count that the mode all but never exceeds. The chosen limit on the amplitude
-        # is 2·√ceiling + 10. The conditional then still differs fully from the sampler's, and its
-        # list of counts is short. `field` is a view, so dividing it changes `out`.
+        # is 2·√ceiling + 10. That keeps the list of counts short. The limit hides no error, since
+        # such a conditional still has next to no overlap with the sampler's. `field` is a view, so
+        # dividing it changes `out`.
         edge, field = out[:, SELF_EDGE], out[:, FIELD]
         # The Gaussian exp(E·w²/2 + ℓ·w) has the mean amplitude (ℓ + E·ℓ*)/(1 − |E|²).
         mean = np.abs(field + edge * field.conj()) / (1 - np.abs(edge) ** 2)

@@ -19,11 +19,14 @@ def dimmest_first(state: State, uncertain: Array) -> Array:
     """Return the order of measurement. Modes that are not `uncertain` come last.
 
     The dimmest modes come first, so that fewer steps have many clicks behind them. But a far
-    displaced mode has its polynomial interpolated on a wide circle (`one_mode.radius`). There the
-    hafnians of dimmer clicks would be far larger than the amplitudes that are wanted, which would
-    lose digits. So those modes come before all others, the farthest first.
+    displaced mode has its polynomial interpolated on a wide circle, which must reach the mode's
+    mean amplitude (`one_mode.radius`). A point w of the circle adds w times an entry of B to each
+    earlier click's loop. The hafnians of dimmer clicks would then be far larger than the amplitudes
+    that are wanted, which would lose digits. So those modes come before all others, the farthest
+    first.
 
-    A mode is `uncertain` if it can be dark, so that it has to be measured at all.
+    A mode is `uncertain` if it can be dark, to within rounding. The others are reported as clicks
+    without being measured, and by coming last they enlarge no hafnian.
     """
     # The state is a mixture of exp(a†Ba†/2 + γ·a†)|0⟩, with B = U·diag(λ)·Uᵀ
     # (`_states/mixture.py`). The columns of `gamma` are the mean of the loops γ, and what each
@@ -38,8 +41,9 @@ def dimmest_first(state: State, uncertain: Array) -> Array:
     c, values = unitary.conj().T @ gamma, values[:, None]
     displaced = (np.abs(unitary @ ((c + values * c.conj()) / (1 - values**2))) ** 2).sum(axis=1)
     far = displaced > _FAR_DISPLACED
-    # A small key comes first. For a mode that is not far, it is the log of the chance that the mode
-    # holds any photon. The 10⁻³⁰⁰ keeps the logarithm of an empty mode finite.
+    # A small key comes first, so a far mode's key falls as its displacement grows. For a mode that
+    # is not far, it is the log of the chance that the mode holds any photon. The 10⁻³⁰⁰ keeps the
+    # logarithm of an empty mode finite.
     keys = np.log(
         np.where(far, 1 / (1 + displaced), state.single_modes.click_probabilities()) + 1e-300
     )

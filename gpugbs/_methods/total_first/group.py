@@ -1,12 +1,14 @@
 """The interface for placing photons in a group of modes that the state couples.
 
-Given their totals, the groups are independent, so each group's photons are placed on their own.
+The state is a mixture of pure states, each of which is a product over the groups. A shot first
+draws one of those and the groups' totals, so each group's photons can then be placed on their own.
 *Work* is an estimate of time, in complex multiply-adds.
 
-A group's *inputs* are the modes in which the state is a product, and the *loops* are the terms that
-displace it (`method.py`). A *back end* is the CPU or GPU that runs a *task*, such as a hafnian. A
-`Batch` holds its shots, with the mode of each photon in `vertices`. The planner sees a group as a
-`Stage`, whose size is its number of photons, and `_methods/sizes.py` states those contracts.
+A group's pure state is exp(a†Ba†/2 + γ·a†)|0⟩, where the *loops* γ displace it. With
+B = U·diag(λ)·Uᵀ, it is a product in its *inputs*, the columns of U, whose loops are c = Uᴴγ
+(`method.py`). A *back end* is the CPU or GPU that runs a *task*, such as a hafnian. A `Batch` holds
+its shots, with the mode of each photon in `vertices`. The planner sees a group as a `Stage`, whose
+size is its number of photons, and `_methods/sizes.py` states those contracts.
 
 A `Bounded` is a back end with a bound on its memory. A `Program` places photons by hafnians, and
 `Marginals` is the task of the methods that use marginal probabilities instead.
@@ -129,9 +131,10 @@ def coupled_groups(
     The groups of the plain mixture and of the latest tilted one are kept with the state, and so are
     the back ends' copies of their matrices.
 
-    `mixture` is the state as a mixture of pure states, perhaps *tilted* to make a wanted total
-    likely (`inputs.py`). So the cache has two slots for each kind of group, which the last entry of
-    the slot's name tells apart. A slot is filled again if it was made for another mixture.
+    `mixture` is the state as a mixture of pure states, perhaps *tilted*, which weighs n photons by
+    tⁿ to make a wanted total likely (`inputs.py`). So the cache has two slots for each kind of
+    group, which the last entry of the slot's name tells apart. A slot is filled again if it was
+    made for another mixture.
     """
 
     def groups() -> list[Group]:

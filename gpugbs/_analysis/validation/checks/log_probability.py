@@ -1,7 +1,7 @@
 """Check the samples' log-probabilities against those of simulated shots with the same totals.
 
-Exact samples are more probable, on average, than those of a classical imitation. A single pattern
-that cannot occur fails the check.
+Exact samples are usually more probable, on average, than those of a classical imitation, but a
+difference of either sign counts. A single pattern that cannot occur fails the check.
 
 A *pattern* is one shot's row of readings, and its *total* is their sum. Its *score* here is its
 log-probability under the state. The `Trial` holds the samples, the state and the detector
@@ -84,9 +84,10 @@ def _check(trial: Trial) -> Check:
     if not len(observed):
         return Check(name, None, "too few shots: no simulated pattern has the same total")
     gaps = observed - expected
-    # For right samples each gap is as likely to have either sign. Given their sizes, their sum then
-    # has the variance Σ gap². The 10⁻¹² treats gaps below about 10⁻⁶ as rounding, which is all that
-    # remains if the patterns of a total are equally likely. No reach is stated then.
+    # For right samples the two patterns of a pair have the same distribution, so each gap is as
+    # likely to have either sign. Given their sizes, their sum then has the variance Σ gap². The
+    # 10⁻¹² treats gaps below about 10⁻⁶ as rounding, which is all that remains if the patterns of a
+    # total are equally likely. No reach is stated then.
     sigma = abs(gaps.sum()) / np.sqrt((gaps**2).sum() + 1e-12 * len(gaps))
     detail = f"{gaps.mean():+.3f} per pattern, over {len(gaps)} with totals up to {top}"
     reach = f"{THRESHOLD * gaps.std() / np.sqrt(len(gaps)):.2g} in the mean log-probability"
@@ -102,7 +103,8 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
     Other readings than photon counts take the *reference*, the simulated shots that all checks
     share, unless an approximate method drew it. Photon counts get shots of their own, under the
     further condition that the total is at most `top`. That makes them cheap, and does not change
-    the distribution within a total. The result is None too if the conditions demand more photons.
+    the distribution within a total. For other readings it would, since one total of theirs can come
+    from many totals of photons. The result is None too if the conditions demand more photons.
     """
     if not trial.detector.counts_photons:
         reference = trial.reference
@@ -122,11 +124,12 @@ def _exact_shots(trial: Trial, top: int) -> Array | None:
 
 
 def _scores(trial: Trial, patterns: Array) -> Array:
-    """Return the patterns' log-probabilities. Those of photon counts are given their total."""
+    """Return the patterns' log-probabilities, for photon counts conditional on their total."""
     state, detector = trial.state, trial.detector
     # A user may leave the squeezing's strength unstated if the total is fixed, since photon counts
-    # of a given total do not depend on it. Other readings need a strength. If none was stated, any
-    # one scores both sets of shots fairly.
+    # of a given total do not depend on it. Other readings need a strength. If none was stated, an
+    # arbitrary one is taken. The scores are then not the true log-probabilities, but the check
+    # holds for any score that both sets of shots share.
     state = state if detector.counts_photons else state.at_some_strength
     # `machine` is the device and the bound on memory, for which None is the default.
     return log_probabilities(

@@ -40,12 +40,14 @@ NOISE, COUNTS, PLACEMENT = range(3)
 # of photons, the number of photons that are added, and the modes of those.
 INNER_TOTAL, ADDED, URN = range(1 << 40, 3 + (1 << 40))
 # These draw the detector that a photon reaches, the dark counts, and the pixel that a photon hits.
-# Their numbers are made in small blocks, and the block's index is added to the purpose.
+# How many numbers a shot needs for them depends on its photons. So those are made in small blocks
+# as they are needed, and the block's index is added to the purpose.
 ROUTES, DARK_COUNTS, PIXELS = range(2 << 40, 5 << 40, 1 << 40)
 # These are for a herald, which is a condition on some modes' counts, whose photons are taken out of
-# the state first (`_methods/chain/subtraction.py`). SUBTRACTED draws those of the shot's normal
-# numbers whose density the herald changes. KEPT decides whether the attempt is kept, since taking
-# out a photon for a click weighs a mode of n photons by n, which a chance of 1/n undoes.
+# the state first by lowering operators (`_methods/chain/subtraction.py`). That multiplies the
+# density of a few of the shot's normal numbers by a polynomial, and SUBTRACTED draws those few.
+# KEPT decides whether the attempt is kept, since taking out a photon for a click weighs a mode of
+# n photons by n, which a chance of 1/n undoes.
 SUBTRACTED, KEPT = range(6 << 40, 2 + (6 << 40))
 
 # Philox's two multipliers, and the amounts by which the key's halves grow after each round. All
@@ -98,7 +100,8 @@ def fill_uniform(out: Array, key: Array, shot: int, attempt: int, purpose: int) 
             low_key += LOW_KEY_STEP
             high_key += HIGH_KEY_STEP
         # The ten rounds give four words, and the top 53 bits of each make one double, which has
-        # just that many. After each number the next word moves up into `a`.
+        # just that many. After each number the next word moves up into `a`. The 53 bits also fit a
+        # signed integer, which many processors convert more quickly than an unsigned one.
         for index in range(first, min(first + 4, len(out))):
             out[index] = np.int64(a >> np.uint64(11)) * 2.0**-53
             a, b, c = b, c, d

@@ -3,9 +3,9 @@
 Two vertices are *twins* if swapping them changes neither an edge nor a loop. Twins are of one
 *kind*, and a kind is listed as its first vertex, its last vertex and its number of copies.
 
-The matrix is read as a graph: its rows are the vertices, its entries the edges, and in a loop
-hafnian its diagonal entries are the loops. The hafnian is the product of those of the connected
-parts, and twins make it cheaper, since only their number matters.
+The matrix is symmetric, and is read as a graph: its rows are the vertices, its entries the edges,
+and in a loop hafnian its diagonal entries are the loops. The hafnian is the product of those of the
+connected parts, and twins make it cheaper, since only their number matters.
 
 The search works in an integer `table` of 6 × n. Rows 0 to 2 have a column for each kind, with its
 first vertex, its last vertex and its copies. Row 3 has the column at which each part's kinds end.
@@ -52,7 +52,8 @@ def parts(matrix: Array, has_loops: bool) -> list[Repeated]:
     for end in table[3, :count].tolist():
         firsts, lasts, copies = table[0, start:end], table[1, start:end], table[2, start:end]
         # Rows come from each kind's first vertex and columns from its last. The diagonal then has
-        # the edge between two twins, as `Repeated` expects.
+        # the edge between two twins, as `Repeated` expects. A kind with one copy has no such edge,
+        # so its diagonal entry does not enter the hafnian.
         edges = matrix.take(firsts, 0).take(lasts, 1)
         loops = matrix[firsts, firsts] if has_loops else np.zeros(end - start, dtype=complex)
         graphs.append(Repeated(edges, loops, copies))
@@ -120,8 +121,9 @@ def _find_parts(matrix: Array, has_loops: bool, table: Array) -> int:
                 members[found], found = vertex, found + 1
         kinds = list_kinds(matrix, has_loops, members[:found], table, kinds)
         ends[count], count = kinds, count + 1
-    # n − kinds rows repeat an earlier one. It takes at least two of them to make two pairs of
-    # vertices equal, which is what a sweep gains by.
+    # n − kinds rows repeat an earlier one. A sweep gains only from equal pairs of vertices, since c
+    # of those give it c + 1 cases in place of 2ᶜ subsets. Two equal pairs, such as (a, b) and
+    # (a, b), need at least two repeated rows.
     return count if count > 1 or n - kinds >= max(2, _WORTH_COUNTING - n) else 0
 
 
@@ -130,7 +132,8 @@ def _look(stack: Array, has_loops: bool, table: Array, looks: Array) -> None:
     """Fill in `looks` with NOTHING, ZEROS or PARTS for each matrix.
 
     A matrix with many zeros is not searched for parts and twins. Its rows agree in most entries, so
-    each comparison would run long before it found a difference.
+    each comparison would run long before it found a difference. The caller first considers an
+    algorithm for sparse matrices, and calls `parts` only if that does not serve.
     """
     n = stack.shape[1]
     for at in range(len(stack)):

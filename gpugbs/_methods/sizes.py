@@ -6,7 +6,9 @@ is to estimate its work. Every attempt at a shot takes some base work. Beyond th
 the number of photons or clicks in the stage's hafnians. A method gives the distribution of each
 stage's size, and the work and memory of a size.
 
-`auto` takes the method with the least work, so no work may depend on the seed or on the machine.
+The option `auto` takes the method with the least work, and different methods draw different samples
+from one seed. So that its choice is the same everywhere, no work may depend on the seed or on the
+machine.
 
 A *shot* is one sample, and an *attempt* is one try at it, which a condition may reject. Attempts
 are made in *batches*, with a *row* of the arrays for each. The *host* is the CPU with its memory,
@@ -118,7 +120,8 @@ class Sizes:
     # An *amplifier* is the part of a mixed state's light that needs no hafnian.
     has_amplifiers = False  # if so, a shot has photons that are in no stage
     can_cap = False  # whether `max_photons` or `max_clicks`, by the unit, limits the sizes
-    # These are the total numbers of clicks that the conditions allow, as indices into `totals`.
+    # These are the total numbers of clicks that the conditions allow, as indices into `totals`. The
+    # range is used only by a method that has those.
     accepted = range(0)
     obstacle = ""  # if no shot can be drawn at all, the message that says why
     # The planner cuts a run into *spans* of shots, and joins those into batches. If this is not 0,
@@ -126,7 +129,8 @@ class Sizes:
     span_rows = 0
     # A method may make a rare condition more likely. The method `chain` does so with a *herald*,
     # which demands given readings in some modes. These are the classes of such conditions, and the
-    # mean number of attempts that meeting them then takes.
+    # mean number of attempts that meeting them then takes. The planner uses that number in place of
+    # its own estimate from how rare those conditions are.
     eased: tuple[type, ...] = ()
     eased_attempts = 1.0
 

@@ -13,12 +13,16 @@ the `rest` of the shots. A *cap* is the option `max_photons` or `max_clicks`.
 
 A run starts if its chance of a shot that is too large is below 10⁻⁶. If its sizes can be foreseen,
 it is refused where that chance is known to be above 0.999, and in between, all its sizes are drawn
-first. If they cannot, it is refused above a chance of 1%. The methods `clicks` and `chain` are also
-refused if their matrices of all pairs of modes do not fit.
+first. If they cannot, it is refused above a chance of 1%. The methods `clicks` and `chain` also
+refuse, in their own set-up, if their matrices of all pairs of modes do not fit.
 
-`method.filters` holds the conditions that are met by trying again. Each try is an *attempt*. A run
-with such a condition, and with sizes that can be foreseen, is judged by the largest size that a
-thousand attempts for each shot might reach. `cost.largest` then holds that size.
+`method.filters` holds the conditions that are met by trying again. Each try is an *attempt*, and
+only a shot's first attempt can be foreseen. So a foreseeable run with such a condition is judged by
+the size that its first attempts reach with the chosen chance 10⁻⁵, or that a thousand attempts for
+each shot would reach with about 1%. `cost.largest` then holds at least that size.
+
+A back end can *split* a hafnian that does not fit in memory into many smaller ones, which takes
+longer. So a size may need more memory than is free, and still not be too large.
 
 `backend.room_for(needed)` gives the bytes that are free, and uses its argument only to avoid asking
 the system about a small amount. `stage.footprint` gives the bytes that a size needs, and
@@ -77,6 +81,8 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
         return Capacity(_fixed_memory(method, backend, len(cost.shots)))
     if sizes.obstacle:  # the method's own reason why it can draw no shot at all
         raise CapacityError(sizes.obstacle)
+    # `met` has the sizes for which the memory will be stated. It starts with the foreseen ones, or
+    # with zeros if there are none.
     met = cost.largest
     if isinstance(sizes, Foreseeable):
         _require(method, backend, cost, met)
@@ -108,7 +114,7 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
     # logarithm.
     chance = min(sizes.chance_beyond(most, len(cost.rest)), 1 - 1e-16)
     # The chance that any of n attempts is too large is 1 − (1 − chance)ⁿ. Each remaining shot takes
-    # 1/`acceptance` attempts on average.
+    # 1/`acceptance` attempts on average, where `acceptance` is the chance of an allowed total.
     risk = -math.expm1(len(cost.rest) / sizes.acceptance * math.log1p(-chance))
     if isinstance(sizes, Foreseeable):  # this is a quick answer, and the real run will find out
         return Capacity(_bytes(sizes, backend, met), risk)

@@ -7,7 +7,9 @@ digits are in doubt are NaN, until `doubtful_entries.py` has computed them in an
 A *reading* is what one detector reports, and a *herald* is the condition that some detectors show
 given readings. A `Window` says which patterns a table has, and has an *axis* for each detector that
 does not always read 0. It `has_counts` if each of its readings stands for just one count. `Counts`
-computes its table as one of counts. Work is time, counted in complex multiply-adds.
+computes its table as one of counts. A *count* is a detector's photons and dark counts together, and
+its pixels or its largest reading can only lower that. Work is time, counted in complex
+multiply-adds.
 
 In a window, each detector's readings run from `first` to just before `ends`, which is `first` +
 `lengths`. The entries are divided by the herald's probability, exp(`log_herald`). `shape` has the
@@ -78,7 +80,8 @@ def probability_table(
         not renormalised, so its sum shows what lies beyond the cut-off.
 
     Raises:
-        ValueError: If the state's strength is unstated, or the herald is impossible.
+        ValueError: If the state was made without its strength, as with `squeezing=None`, or the
+            herald is impossible.
         CapacityError: If the table does not fit in memory, would take hours, or has too many
             entries that cancel heavily.
 
@@ -90,10 +93,10 @@ def probability_table(
         >>> gpugbs.probability_table(twins, 3, herald={0: 2}).round(9)
         array([0., 0., 1.])
     """
-    # `inner` is the package's own `State`. One that was made without its overall squeezing, or
-    # *strength*, is refused, and the argument of `require_strength` ends the message. `request`
-    # holds the checked arguments, and `most` is the detectors' largest reading, or None if there is
-    # no limit.
+    # `inner` is the package's own `State`. A user may leave out its overall squeezing, or
+    # *strength*, which drops out at a fixed total. A table has many totals, so such a state is
+    # refused, and the argument of `require_strength` ends the message. `request` holds the checked
+    # arguments, and `most` is the detectors' largest reading, or None if there is no limit.
     inner = state_of(state)
     inner.require_strength("a probability depends on")
     request = Request.checked(inner.detectors, cutoff, herald, detector)
@@ -106,6 +109,7 @@ def probability_table(
     whole = Window(inner, request.readout, first, lengths, request.log_chance(inner))
     counts = Counts(whole)
     # A single entry, or a table that is the square of a pure state's amplitudes, is taken whole.
+    # Those take little work for each entry, even if the modes are all treated as coupled.
     # `pure_form` is None unless the axes' modes have such amplitudes.
     if not len(whole.axes) or (counts.pure_form and whole.has_counts):
         return _of_coupled_modes(counts).reshape(shape)
@@ -160,6 +164,8 @@ def _checked(table_for: Callable[[bool], Array], is_at_risk: bool) -> Array:
     """Return a table in which the entries that may lack six digits are NaN.
 
     Where digits are at risk, it is computed again with other roundings, and the two must agree.
+    The second table starts from inputs that are changed in their last digits, or scaled by a factor
+    near 1 that cancels, so the two differ by about as much as rounding has moved either.
 
     `table_for(is_check)` computes the table, with those other roundings if its argument is true.
     """
@@ -178,7 +184,8 @@ def _checked(table_for: Callable[[bool], Array], is_at_risk: bool) -> Array:
     is_steady = gaps <= table + _SMALLEST / _TOLERANCE
     # Among many entries, some agree by chance. So the entries two steps away along each axis must
     # agree too. They are the nearest of the same parity, which matters because odd and even totals
-    # can differ greatly in accuracy. `along` is a view, so it writes into `is_steady`.
+    # can differ greatly in size and in accuracy, as in light that holds mostly pairs. `along` is a
+    # view, so it writes into `is_steady`.
     for axis in range(table.ndim):
         along = np.moveaxis(is_steady, axis, 0)
         alone = along.copy()
@@ -218,7 +225,7 @@ def _add_sums_of_counts(table: Array, window: Window, tail: float) -> float:
     # reaching any is below its last argument. The entries are divided by the herald's probability,
     # so the tail that is cut off must be smaller by that factor.
     ends = np.maximum(count_ends(state, readout, math.log(tail) + window.log_herald), window.ends)
-    # A detector that only reads 0 needs only the count 0, since any photon would raise its reading.
+    # A detector that only reads 0 needs only the count 0, since any other count reads at least 1.
     counts = Counts(replace(window, lengths=np.where(window.ends > 1, ends, 1) - window.first))
     # The table of counts is computed twice, the second time for the check.
     if 2 * counts.work > min(work_singly(table, window), MOST_WORK):

@@ -1,9 +1,10 @@
 // One mode in the state p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩. One thread does this.
 // `_backends/conditional.py` is the same on the host, and explains it.
 //
-// The count should be that of double precision. But a consumer card takes up to 64 times as long
-// for that, so single precision goes first, and gives up where an estimate of its rounding says
-// that it could tip the draw.
+// The terms of p can cancel heavily, so the count should be the one that double precision gives for
+// the same state and uniform number. But a consumer card takes up to 64 times as long for that, so
+// single precision goes first, and gives up where an estimate of its rounding says that it could
+// tip the draw.
 //
 // If the template parameter FIXED is not 0, it is the degree of p. The loops over the powers are
 // then unrolled, so that the arrays can stay in registers.
@@ -16,8 +17,9 @@
 // those indices, and the other constants that are not declared here.
 //
 // The cavity method draws a shot one mode at a time. It treats a few of the earlier photons
-// exactly, which gives p, and the others as mean fields, which are expanded about w₀. E squeezes
-// the mode, and ℓ displaces it.
+// exactly, which gives p, and the others as mean fields, which are expanded about w₀. That is the
+// conjugate of the mode's heterodyne outcome, near which its light lies. E squeezes the mode, and
+// ℓ displaces it.
 //
 // `Complex<T>` has the parts `re` and `im`. `real` and `cplx` are in the job's precision, and
 // `widen` turns a `cplx` into a `cdouble`, which is in double precision. `squared(z)` is |z|², and
@@ -36,7 +38,8 @@ __device__ inline T polynomial_weight(
     const Complex<T> edge = conditional[SELF_EDGE], shift = conjugate(alpha) - conditional[CENTRE];
     const int degree = FIXED ? FIXED : int(conditional[DEGREE].re);
     // G is the vacuum of a mode b with a† = conj α + gain·(b† + conj E·b). Horner's rule writes
-    // p·|G⟩ as Σ v[n]·b†ⁿ|G⟩, whose squared norm is Σ n!·|v[n]|².
+    // p·|G⟩ as Σ v[n]·b†ⁿ|G⟩, whose squared norm is Σ n!·|v[n]|². So the sum is finite, unlike one
+    // over the photon counts.
     const T gain = 1 / sqrt(1 - squared(edge));
 #pragma unroll (FIXED ? FIXED + 2 : 1)
     for (int n = 0; n < degree + 2; ++n) v[n] = {0, 0};

@@ -1,5 +1,7 @@
-// The method `marginal-polyspace`, which sums the paper's Theorem 1
-// (`_backends/tasks/marginals.py`) with no table and no list of subsets.
+// The method `marginal-polyspace`, which sums Theorem 1 of arXiv:1908.10070
+// (`_backends/tasks/marginals.py`) with no table and no list of subsets. A "shot" is one sample,
+// from equal squeezers behind an interferometer U, and W = U·Uᵀ. The theorem gives the chance of
+// the modes of its first photons, so each further photon's mode is drawn with that as its weight.
 //
 // Let X be the k photons of a shot so far, together with a "candidate" mode for the next photon.
 // The theorem's sum over two subsets A and B of X has the factor Per(S_AB), which is 0 unless B
@@ -7,7 +9,8 @@
 //
 //     sum over A of G(|A|) * count(A)^2 * Per(S_AA) * |Haf(X - A)|^2
 //
-// Here one A stands for all count(A) subsets that hold the same modes, so collisions make a launch
+// Here one A stands for all count(A) subsets that hold the same modes, once as A and once as B,
+// which gives the square. So "collisions", which are photons that share a mode, make a launch
 // shorter. The host launches `polyspace_terms` for each size of A, and then `polyspace_draw`.
 //
 // Haf(X - A) is the hafnian of the matrix W between the modes of the photons outside A. S_AB is 1
@@ -51,7 +54,8 @@ template <class Same> __device__ inline int equivalents(Same same, unsigned a) {
 }
 
 // Add the terms of the subsets A of one `size`, with the ranks from `first_rank` to before
-// `end_rank`, to `sums`, which is shots x PARTS x modes. `factor` is G for that size.
+// `end_rank`, to `sums`, which is shots x PARTS x modes. `factor` is G for that size, divided by
+// the power of `edge_scale` in the squared hafnian, and by a constant that all sizes share.
 //
 // A block is one warp, and there is one for each shot, group of candidates and part. It takes every
 // `parts`-th subset, where `parts` is at most PARTS. All its lanes work on the same A, and each
@@ -97,8 +101,9 @@ extern "C" __global__ void __launch_bounds__(32, 16) polyspace_terms(
         // A photon's row in the hafnian is the number of earlier photons that are outside A too.
         if (lane() <= k && !(a >> lane() & 1))
             outside[size_of(~a & ((1u << lane()) - 1))] = own_mode;
-        // The candidate is listed as UNPLACED. If it is outside A, it is the last row. `edge_scale`
-        // keeps the hafnians in floating-point range, and `factor` makes up for it.
+        // The candidate differs between the lanes, so the shared list has UNPLACED for it. If it is
+        // outside A, it is the last row, which is only ever asked for as i. `edge_scale` keeps the
+        // hafnians in floating-point range, and `factor` makes up for it.
         const auto entry = [&](int i, int j) {
             const int column = outside[i] == UNPLACED ? candidate : outside[i];
             return known.w[(long long)outside[j] * shots.modes + column] * known.edge_scale;

@@ -35,7 +35,9 @@ DRIFT_THRESHOLD = 4.0  # in σ; steady runs reach it less than once in 15,000
 # The next three limits are chosen. A run with fewer shots than the first is not tested.
 _LEAST_SHOTS = 32
 _MOST_BLOCKS = 1 << 15  # the search for a stretch moves in blocks of rows, at most this many
-_NEAR_THE_END = 0.1  # a stretch this near an end of the run, relative to its length, reaches it
+# A stretch is taken to reach an end of the run if the gap is at most this share of its length, or
+# of the rows on its other side if those are fewer.
+_NEAR_THE_END = 0.1
 
 
 class Stability(NamedTuple):
@@ -61,10 +63,9 @@ def find_drift(trial: Trial) -> Stability | None:
     # `refined` moves the ends to where the stretch's mean differs most from the rest.
     start, stop = refined(statistics.compressed(measure.values), stretch.start, stretch.stop)
     start, stop = _drifted_side(measure, start, stop)
-    # Such a measure has values for the rows 1, 3, 5 … alone, so its place p stands for the rows 2p
-    # and 2p + 1.
-    # It is a combination that was fitted to the even rows, which would seem to have drifted if they
-    # tested it too.
+    # Some measures are combinations of readings that were fitted to the even rows, and would seem
+    # to have drifted if those rows tested them too. They have values for the rows 1, 3, 5 … alone,
+    # so their place p stands for the rows 2p and 2p + 1.
     if measure.is_of_odd_rows:
         start, stop = 2 * start, len(trial.shots) if stop == len(measure.values) else 2 * stop
     return Stability(sigma, (start, stop), measure.name)
@@ -73,8 +74,9 @@ def find_drift(trial: Trial) -> Stability | None:
 def _tested(measure: Measure) -> tuple[float, Measure, Stretch]:
     """Find a quantity's most unusual stretch. Return (its deviation in σ, measure, stretch).
 
-    A measure may bring its stretch along. The values inside are compared with all others, and the
-    deviation is reduced for the number of `candidates` from which the stretch was chosen.
+    A measure that was found by a search, such as the detector that has moved most, brings along the
+    stretch of that search. The values inside are compared with all others, and the deviation is
+    reduced for the number of `candidates` from which the measure and the stretch were chosen.
     """
     values = measure.values
     start, stop, candidates = stretch = measure.stretch or _strongest_stretch(values)
@@ -89,9 +91,9 @@ def _strongest_stretch(values: Array) -> Stretch:
     squares = values**2
     moments = np.array([values.sum(), squares.sum(), np.einsum("s,s", squares, values)])
     # `strongest_column` takes a table of sums, blocks × quantities, and the means of the first
-    # three powers. Here the table has one column.
-    # It returns the column and the stretch that stand out most. The third power keeps one rare
-    # event in a short stretch from outranking a real drift.
+    # three powers. It returns the column, here the only one, and the stretch that stand out most.
+    # The sum over a short stretch is skewed, so one rare event can put it many σ out. The search
+    # widens its variance by the third moment, so that such an event does not outrank a real drift.
     sums = np.add.reduceat(values, edges[:-1])
     return strongest_column(sums[:, None], edges, moments[:, None] / len(values))[1]
 

@@ -2,12 +2,15 @@
 
 A shot begins with a heterodyne outcome z for every mode. Each *step* replaces one of those, that of
 the *mode at hand*, by a photon count. The earlier modes that have photons are the *occupied* ones.
-A few of their photons, the *focus*, are treated exactly, and the rest as mean fields.
+A few of their photons, the *focus*, are treated exactly, and the rest as mean fields. Strictly, z
+is the outcome's conjugate, which takes the place of its mode's a†. The mean fields are found with
+the z of the mode at hand still in place, since its light lies near that *centre*.
 
 An amplitude is a loop hafnian: each pair of photons gives its *edge*, an entry of the state's
 pairing matrix B, and each unpaired photon gives its *loop* g. If an occupied mode's loop changes by
 δ, its amplitude gains about the factor exp(μ·δ + χ·δ²/2). That defines its *response* (μ, χ), and
 its *message* (y, x) is the capped copy of that which the other modes have been told.
+It is capped because the response diverges near a zero of the amplitude, where the expansion fails.
 `cavity_fields.py` keeps these numbers, and `tasks/cavity.py` defines the constants.
 
 Each step updates the mean fields, chooses the focus, and sums the other occupied modes into edges
@@ -109,6 +112,10 @@ def _integrate_out(
 
     R_ab = Σ B_aj·χⱼ·B_jb, and ℓ_a = g_a + Σ B_aj·μⱼ − Σ R_ab·y_b.
 
+    A photon of j can pair with one of a, which adds B_aj to its loop. By its response, j thus gives
+    a single photon of a the factor B_aj·μⱼ, like a loop. It gives two photons of a and b the
+    further factor B_aj·χⱼ·B_jb, like an edge between them.
+
     The focus has `size` modes, and the mode at hand has the index `size`. The last sum runs over
     the focus alone. The modes j have already responded to its messages y, and that response is
     taken out because the edges R stand for it. `focus.fields` holds the loops g on entry, and ℓ
@@ -164,7 +171,8 @@ def _condition(
         for b in range(a + 1):
             focus.edges[a, b] = focus.responses[focus.owners[a], focus.owners[b]]
     mode = fields.modes[index]
-    # `set_conditional` expects the self-edge without mean fields here.
+    # `set_conditional` expects the self-edge without mean fields here. Their part R of it belongs
+    # to (a† − z)²/2 and not to a†²/2, so it needs the difference to take R·z off the loop.
     focus.conditional[SELF_EDGE] = settings.diagonal[mode]
     # The guards (`cavity_guards.py`) act only on a step that has used mean fields. `restrained`
     # takes the mode's self-edge and loop with the mean fields, and then without them. It limits the
@@ -194,11 +202,13 @@ def _join(
     Σ B·y, and its *echo* is Σ B²·x. LIMITS and PHOTONS each pack two real numbers.
 
     A mode's field must not include the others' response to the mode itself, which is its echo times
-    its y. Until the first message is sent, y is 0 and the others have responded to z in its place.
-    So for that one message, echo·z is taken off the loop.
+    its y. Until the first message is sent, y is 0. The others' messages still date from when their
+    loops held B·z, so they have responded to z in its place. For that one message, echo·z is
+    therefore taken off the loop.
     """
     mode, (heard, echo) = fields.modes[index], field.listen(fields, index, row)
-    # Modes share a SIMD group. This clears a new group, and updates the group's largest count.
+    # The modes whose numbers share a SIMD vector are a *group*, and their responses are found
+    # together, in as many steps as their largest count. This clears a new group, and updates that.
     field.make_room(fields, index, count)
     # The imaginary part is that largest count, which must be kept.
     most = field.get(fields, field.LIMITS, index).imag
@@ -225,7 +235,7 @@ def draw_shots(
     when its turn comes, which includes B·z of all later modes.
 
     A step whose polynomial cancels too heavily gives TOO_HARD in place of a count. It is then done
-    again with half the focus, down to none.
+    again with half the focus, down to none, where the polynomial is 1 and cannot cancel.
     """
     numbers, attempts, counts, conditionals, key, all_z, all_g = shots
     while True:
@@ -262,7 +272,8 @@ def draw_shots(
                     focus.conditional, focus.uniforms[mode], focus.uniforms[:0], focus.stages
                 )
                 if is_rough:
-                    # A count above the ceiling becomes |z|², or the ceiling if that is less.
+                    # A count above the ceiling is taken for a failure of the mean fields. It is
+                    # replaced by |z|², which is about the mode's light, or the ceiling if less.
                     count = plausible_count(count, z, settings.ceilings[mode])
                 room = room // 2 if room else -1
             counts[shot, mode] = count
@@ -271,6 +282,7 @@ def draw_shots(
             entries = COEFFICIENTS + 1 + int(focus.conditional[DEGREE].real)
             for entry in range(min(conditionals.shape[2], entries)):
                 conditionals[shot, mode, entry] = focus.conditional[entry]
+            # The last `respond` has found new messages, which have not been sent yet.
             field.send_outdated(fields, behind)
             # The count has replaced z, so the term B·z is taken out of each occupied mode's loop.
             field.withdraw(fields, behind, row, z)

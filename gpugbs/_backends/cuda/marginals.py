@@ -6,13 +6,16 @@ The loop over the photons is here, and each launch serves all shots of a chunk.
 already.
 
 A photon's mode is drawn with a weight that is a sum over subsets A of the k + 1 photons. Its terms
-have the hafnians of the other photons' matrix, which is cut from the symmetric matrix W.
+have the hafnians of the other photons' matrix, which is cut from W = U·Uᵀ for the interferometer U.
 `task.sizes` gives the sizes of A that occur, `task.subsets` their number, and `task.factors` the
 theorem's factor G for each size. A subset's *rank* is its place among those of its size.
 
 `marginal-polyspace` computes each hafnian when it is needed. `marginal` keeps them in a table, and
 first sums a Hermitian k × k matrix, the *form*. The weight of a *candidate* mode l is then the
-quadratic form of its edges W[l, xᵢ] to the photons so far, plus terms from k + 1 further sums.
+quadratic form of its edges W[l, xᵢ] to the photons so far, plus terms from k + 1 further sums. The
+form comes from the subsets that lack the new photon, whose hafnians are linear in its edges. The
+further sums come from those that hold it. One of them counts for every candidate, and each of the
+other k counts only for the mode of one earlier photon.
 
 `named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds. Its factors
 here are rough allowances, by which `launcher.py` keeps each launch short.
@@ -44,7 +47,8 @@ from gpugbs._core.errors import CapacityError
 from gpugbs._core.names import named
 from gpugbs._core.types import COMPLEX_TYPES
 
-# One warp takes a whole hafnian, and must finish it within the time that a launch may take.
+# One warp takes a whole hafnian, and must finish it within the time that a launch may take. A
+# hafnian of n vertices is a sum over 2ⁿ⁻¹ choices of a sign for each vertex but the last.
 MAX_POLYSPACE_PHOTONS = 24
 NARROW_PHOTONS = 31  # while k is below this, subsets and their ranks fit in 32 bits
 # The sizes from here to _STAGED_BYTES are chosen for speed, and none is derived.
@@ -79,7 +83,7 @@ def _groups(k: int, itemsize: int) -> tuple[dict[str, int], int, int]:
     form_group = group(_FORM_THREADS, _squares(k))
     # A staged subset's k entries are padded to a multiple of four.
     row_bytes = 4 * itemsize * math.ceil((k or 1) / 4)
-    # Two warps have a thread for each further sum, of which there are fewer than 64.
+    # Two warps have a thread for each further sum, since this method draws at most 62 photons.
     threads = threads_for(max(2 * WARP, form_group * _squares(k)))
     staged = min(threads, WARP * max(1, _STAGED_BYTES // (WARP * row_bytes)))
     fields = {"staged": staged, "form_group": form_group, "photon_group": group(threads, k + 1)}
@@ -138,7 +142,8 @@ def execute(
         (_run_polyspace if task.polyspace else _run_with_table)(task, shots, given)
         shots.download(part)
         if len(part.weights):
-            # The kernels keep the weights in range by the square of the photon's scale.
+            # To keep the weights in range, the kernels multiply all those of one photon by the
+            # square of its *scale*. A draw does not notice that, but here it must be undone.
             weights, scales = gpu.fetch(shots.named["weights"]), gpu.fetch(shots.named["scales"])
             part.weights[:] = weights.reshape(len(part), -1) / scales[:, -1:] ** 2
         del shots  # frees their memory before the next chunk takes its own
@@ -167,7 +172,8 @@ def _run_polyspace(task: Marginals, shots: DeviceShots, given: int) -> None:
             # There are `ranks` subsets of this size, and each leaves a hafnian of n vertices.
             n, ranks = k + 1 - size, math.comb(k + 1, size)
             # Lanes share a hafnian if it is long, or if there are too few candidates to fill them.
-            # It is a sum of 2ⁿ⁻¹ terms. `spare` is how many lanes each mode can have in one warp.
+            # They divide its `runs` among them. `spare` is how many lanes each mode can have in one
+            # warp, as a power of two, and is 0 if the modes need several warps.
             runs, spare = max(1, 2**n // (2 * _RUN_TERMS)), WARP >> (task.modes - 1).bit_length()
             lanes = min(WARP, runs, max(1, runs // _MOST_RUNS, spare))
             groups, parts = math.ceil(task.modes * lanes / WARP), min(ranks, most_parts)
@@ -196,7 +202,8 @@ def _run_with_table(task: Marginals, shots: DeviceShots, given: int) -> None:
     The table is advanced through the given photons too. Two buffers take turns to hold it.
     """
     gpu, named, itemsize = shots.gpu, shots.named, shots.dtype.itemsize
-    # starts[k, size] is where the subsets of that size begin in the table of k photons.
+    # starts[k, size] is where the subsets of that size begin in the table of k photons. The
+    # form sums products of two entries with the factor G, so each entry is staged times √G.
     tables = {"starts": task.starts, "roots": np.sqrt(task.factors)}
     # The table of no photons has one entry, the hafnian 1 of the empty matrix.
     named |= gpu.upload_all(tables | {"tables": np.ones(shots.count, shots.dtype)})

@@ -60,7 +60,8 @@ _MALLOC_KEEPS = 1 << 25
 def aligned_empty(size: int, dtype: np.dtype[Any], allocate: Any = np.empty) -> Array:
     """Return an array of `size` entries that starts on a 64-byte cache line.
 
-    It is cut from one that is 64 bytes longer, at the first address that is a multiple of 64.
+    No vector in it then straddles two lines, which would be slower to load. It is cut from an array
+    that is 64 bytes longer, at the first address that is a multiple of 64.
     """
     raw = allocate(size * dtype.itemsize + 64, dtype=np.uint8)
     start = -raw.__array_interface__["data"][0] % 64

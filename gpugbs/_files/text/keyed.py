@@ -75,7 +75,8 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """Yield every value that holds numbers, with the keys that lead to it joined by dots.
 
     `name` holds the keys so far, and is "" at the top. `{"pump": {"s": [1, 2]}}` yields "pump.s"
-    with [1, 2]. A pair of real and imaginary parts is one value.
+    with [1, 2]. A pair of real and imaginary parts is one value. A string is read as a number only
+    within a list or such a pair.
     """
     if isinstance(value, dict):
         if any(set(pair) == value.keys() for pair in COMPLEX_PARTS):
@@ -149,7 +150,10 @@ def read_octave(text: Text, request: Request) -> Array:
             variables[notes["name"]] = notes, Text(lines, [])
 
     def shape(notes: dict[str, str]) -> tuple[int, ...]:
-        """Return the stated shape. A variable that states none counts as having two entries."""
+        """Return the stated shape, or (2,) for an array that states no rows.
+
+        `choose` then does not pass that array over as a single number, and take another instead.
+        """
         if "rows" in notes:
             return int(notes["rows"]), int(notes["columns"])
         return (1, 1) if notes["type"].endswith(("scalar", "bool")) else (2,)
@@ -162,7 +166,7 @@ def read_octave(text: Text, request: Request) -> Array:
             "no plain table; save it with the option -v7"
         )
     # `table.read` parses rows of numbers, and `request.expected` guides its guesses about headers
-    # and labels. These rows have neither, so they are read as shots of an unknown length are under
+    # and labels. These rows have neither, so it is told to expect samples of any length, as if with
     # the flag --no-header. `header_is_for_it` says that the flag is meant for this very file.
     plain = replace(
         request.expected, kind="samples", length=None, header=False, header_is_for_it=True

@@ -16,9 +16,17 @@ A herald is met in one of two ways, between which `plan.py` chooses. Either the 
 which reweights each photon so that the herald becomes typical (`set_up.py`), or the herald's
 photons are taken out of the state first (`subtraction.py`).
 
+A tilt t weighs n photons in a heralded mode by tⁿ, which changes nothing if the herald fixes n. A
+heralded click leaves n free. It is tilted toward one photon, and the attempt is kept with the
+chance t^(1 − n), so that every n has the same weight again. That chance is why a click needs t ≥ 1.
+
+To *take out* h photons is to apply the mode's lowering operator h times. The mode held just h if it
+is then empty, so such a herald is met in every attempt. The state that is left is not Gaussian.
+Those photons are in its hafnians from the start, and their squared loop hafnian multiplies the
+normal density of step 1. A click takes out one photon, which weighs n photons in its mode by n.
+
 Other methods split off an *amplifier*, the part of a mixed state's light that needs no hafnian, but
-this one does not. A heralded click is tilted toward one photon, with a weight t ≥ 1 for each
-photon. If it has n photons, the attempt is kept with the chance t^(1 − n), which undoes that.
+this one does not.
 """
 
 from functools import cached_property, partial
@@ -106,7 +114,8 @@ class Chain(Method):
             work=self.sizes.usual_work,
         )
         # A head start holds the photons that were taken out before the first mode is measured, and
-        # the shift that this gives to each attempt's heterodyne outcomes. `part` selects some
+        # a shift of each attempt's heterodyne outcomes. That is the part of them whose density the
+        # photons change, which is drawn separately and added to the rest. `part` selects some
         # attempts.
         if subtraction is None:
             start = HeadStart.none(len(shots), len(order))
@@ -131,8 +140,8 @@ class Chain(Method):
             )
         if subtraction is not None:
             # `copies` has the photons that were taken out of each mode, which belong to its count.
-            # If one stood for a click, `keeps` rejects some attempts to undo the weight that this
-            # gave them.
+            # If one stood for a click, and its mode has n photons in all, `keeps` undoes the weight
+            # n by keeping the attempt with the chance 1/n.
             counts += start.copies
             is_valid &= subtraction.keeps(self.key, shots, numbers, counts)
         # The counts go back from the order of measurement to the user's order of the modes.

@@ -6,7 +6,12 @@ hafnian (see `_states/amplifiers.py`).
 A *shot* is one sample, and a *back end* is a CPU or GPU. A state's `mixture` writes it as pure
 states exp(a†Ba†/2 + γ·a†)|0⟩ with a random γ, and B is the `pairing`. A shot starts from γ and a
 heterodyne outcome for every mode. One mode after another then has its outcome replaced by a click
-or none, which is drawn given all the others.
+or none, which is drawn given all the others. That is exact, because the way in which a mode is
+measured does not change the distribution of the other modes' outcomes. For the same reason, a mode
+that is known to click can keep its heterodyne outcome.
+
+A detector that clicks absorbs light only until its first photon, and the light that is left is
+heterodyned. So each click adds just one vertex to the hafnians of the later modes.
 
 The *fields* are the conjugates z of those outcomes together with γ + B·z, and `law` is their normal
 distribution at the start. A mode's *rule* is a record of how it is measured, and of the range of
@@ -52,6 +57,7 @@ class Heterodyne:
         """Prepare `state`, which is the one before the amplifiers.
 
         `d` has for each mode the chance that its amplifier makes it click even if no photon enters.
+        An amplifier removes no photon, so a mode clicks if either that happens or `state` clicks.
         """
         mixture, self.modes = state.mixture, state.modes
         # `require_memory` raises a CapacityError that begins with `subject`, if the bytes are not
@@ -60,9 +66,10 @@ class Heterodyne:
         require_memory(_SQUARE_BYTES * self.modes**2, subject)
         uncertain = is_uncertain(state)
         # The modes that can be dark come first in the order, and only those are `measured`.
-        # Among them the dim ones go first, so that fewer steps have many clicks behind them, except
-        # that far displaced ones precede all others to save digits. `order` has the mode at each
-        # position.
+        # Among them the dim ones go first, so that fewer steps have many clicks behind them. But
+        # far displaced ones precede all others. After dimmer clicks, their hafnians would be far
+        # larger than the amplitudes that are found from them, which would lose digits. `order` has
+        # the mode at each position.
         self.order, self.measured = dimmest_first(state, uncertain), int(uncertain.sum())
         self.d = d[self.order[: self.measured]]
         self.pairing = mixture.pairing[np.ix_(self.order, self.order)]
@@ -71,9 +78,9 @@ class Heterodyne:
         self.graph = Graph(np.pad(self.pairing, (0, 1))[None])
         # The plain rules are those of threshold detectors with no condition on any single mode.
         self.law, self.rules = FieldLaw.of(mixture, self.order), plain_rules(self.pairing)
-        # No later mode depends on the last measured mode of a coupled group. `places` has each
-        # mode's position in the order.
-        # Marking it `is_last` spares drawing the light that its click leaves behind.
+        # No later mode depends on the last measured mode of a coupled group. Marking it `is_last`
+        # spares drawing the light that its click leaves behind. `places` has each mode's position
+        # in the order.
         places = np.argsort(self.order)
         for group in mixture.groups:
             if uncertain[group].any():

@@ -13,6 +13,12 @@ count or a click. With w for the mode's a†, its state is p(w)·exp(b·w²/2 + 
 diagonal entry of B and `list_hafnians` states p. The loops are g = γ + B·z, where γ displaces the
 state, so `set_z` updates the neighbours' loops along with a z.
 
+That form comes from the shot's amplitude, which is exp(zᵀBz/2 + γᵀz) differentiated once by the z
+of each vertex. Heterodyning a mode replaces its a† by the number z. So an outcome is *taken back*
+by setting its z to 0 in the fields, and putting the variable w in its place. The derivatives bring
+down a loop hafnian, which is p. A click gives one vertex, because its detector absorbs light only
+until the first photon.
+
 `ordered` is the state with its modes in the order of measurement. It also has the run's random
 `key`, the normal distribution of the fields (`law`), and the `least` and `most` total that is
 accepted. That total counts photons if `totals_photons`, and otherwise clicks.
@@ -47,8 +53,9 @@ from gpugbs._methods.mode_by_mode.reading import (
 
 # A thread takes so many shots at a time. Fewer would make the threads contend for the counter.
 ROWS_PER_CLAIM = 16
-# A mode's weight is the sum of its |Fock amplitude|². p is scaled to about 1 on its circle, so if
-# it shrinks the weight to this share, the amplitudes have lost eight of their sixteen digits.
+# A mode's weight is the sum of its |Fock amplitude|². p is interpolated from values on a circle,
+# which are scaled to at most about 1, and so have errors of about 10⁻¹⁶. If p shrinks the weight to
+# this share, the amplitudes have shrunk by 10⁻⁸, and have lost eight of their sixteen digits.
 _MOST_CANCELLATION = 1e-16
 
 
@@ -62,8 +69,8 @@ class Attempts(NamedTuple):
     amplified: Array  # shots × modes: those that an amplifier makes click. They stay heterodyned.
     counts: Array  # shots × modes: the result
     total: Array  # of the photons or of the clicks so far, an amplifier's included
-    unsettled: Array  # how many modes are still to be measured
-    listed: Array  # how many vertices the measured modes have left
+    unsettled: Array  # at least the number of modes that are still to be measured
+    listed: Array  # how many vertices the shot has so far
     vertices: Array  # the mode of each of those vertices
     # For the mode at hand:
     linked: Array  # the vertices that edges link to it. The others only scale p.
@@ -100,7 +107,9 @@ def open_mode(ordered: OrderedState, shots: Attempts, mode: int) -> None:
     """
     for row in range(len(shots.status)):
         shots.size[row] = shots.degree[row] = 0
-        # Only clicks have a least total above 0, and each mode that is left adds at most one.
+        # Each mode that is left adds at most one click. It could add any number of photons, so a
+        # least total of those is checked after the shot, and `least` is then 0. `total` has had the
+        # amplified modes from the start, and `unsettled` leaves them out.
         if not ordered.least - shots.unsettled[row] <= shots.total[row] <= ordered.most:
             shots.status[row] = REJECTED
         if shots.status[row] == REJECTED or shots.amplified[row, mode]:
@@ -141,8 +150,9 @@ def list_hafnians(
     for row in rows:
         g, linked, size = shots.fields[row, modes:], shots.linked[row], shots.size[row]
         points = shots.degree[row] + 1
-        # The circle lies about as far out in w as the mode's light does, or further for a high
-        # degree.
+        # The circle lies about as far out in w as the mode's light does, so that p is accurate
+        # where it matters. A high degree widens it, since an error in the values reaches the
+        # amplitudes magnified by √degree!/radius^degree.
         radius = one_mode.radius(ordered.pairing[mode, mode], g[mode], points - 1)
         for point in range(points):
             w = cmath.rect(radius, 2 * math.pi * point / points)
@@ -182,7 +192,8 @@ def _measure(
     added, _ = draw_reading(
         ordered, shots.fields[row], mode, degree, _MOST_CANCELLATION, source, scratch
     )
-    # `added` is the number of new vertices, or a status if it is negative.
+    # `added` is the number of new vertices, or a status if it is negative. It is the count of a
+    # mode whose photons are counted, and otherwise 1 for a click and 0 for none.
     if added < 0:
         return added
     shots.total[row] += added if ordered.totals_photons else min(added, 1)

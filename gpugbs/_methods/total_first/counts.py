@@ -7,7 +7,9 @@ adds photons by a classical process, to those that enter it (`_states/amplifiers
 
 A *trial* draws the inputs' loops c, which are random in a mixed state, and then each count by
 inverting its cumulative distribution. Trials are repeated until the total is accepted. To make that
-likely, the state may have been *tilted*, which weighs n photons by tiltⁿ (`inputs.py`).
+likely, the state may have been *tilted*, which weighs n photons by tiltⁿ (`inputs.py`). That
+changes nothing at a fixed total. Under a cap on the total, the tilt is at most 1, and is undone by
+rejecting some trials.
 
 An input has the Fock amplitudes aₙ of `_states/fock.py` for b = λ, where a₀ = 1. It holds n photons
 with the probability |aₙ|²/Z, where
@@ -17,8 +19,9 @@ with the probability |aₙ|²/Z, where
 A mixed state that holds mostly pairs rarely has an odd total. If one is asked for, a trial chooses
 an input and the loops with a weight that bounds that input's chance of an odd count
 (`_favour_odd`). It draws an odd count there with its probability over that bound, or else fails
-(`_draw_odd`). Each outcome then has its true weight once for each of its odd counts, which
-`_try_shot` divides out.
+(`_draw_odd`). The bound thus cancels, and no outcome is missed, since an odd total has at least one
+odd count. Each outcome then has its true weight once for each of its odd counts, which `_try_shot`
+divides out.
 
 An *attempt* is one try at the whole shot, and takes as many trials as it needs. `next_amplitude` is
 the recurrence aₙ = (c·aₙ₋₁ + √(n − 1)·λ·aₙ₋₂)/√n, and is passed those two roots. numba compiles
@@ -59,7 +62,8 @@ class Law(NamedTuple):
     most: int
     tilt: float  # a total n is kept with probability tilt^(most − n)
     # For a pure state with a fixed total: P(input j holds k), and P(inputs j … hold k together).
-    # Both are known up to a factor for each j. Otherwise they have no rows.
+    # Both are known up to a factor for each j, and `remaining` has a last row for no inputs at all.
+    # For any other state or total, they have no rows.
     single: Array
     remaining: Array
     amplifiers: Array  # the index of the one behind each input, or a negative number
@@ -198,7 +202,8 @@ def _favour_odd(law: Law, uniforms: Array, normals: Array) -> int:
     mode, part = chosen // 3, chosen % 3
     if part:  # a normal u that is weighted by u² is ±√(u² + χ₂²)
         # `axis` is that direction, `size` its squared length, and `along` the noise, so that u is
-        # along/√size. The χ² number of two degrees of freedom is −2·log(1 − uniform).
+        # along/√size. The weight u² turns the square of u from a χ² number of one degree of freedom
+        # into one of three. The two that are added give −2·log(1 − uniform).
         axis, size, along = law.noise[:, 2 * mode + part - 1], 0.0, 0.0
         for index in range(len(axis)):
             size, along = size + axis[index] ** 2, along + axis[index] * normals[index]
@@ -324,7 +329,8 @@ def _try_shot(
     fill_uniform(uniforms, key, shot, trial, COUNTS)
     if len(law.single):
         # A law has these tables only if there is no amplifier, or one for all inputs (see
-        # `Inputs.is_direct`). Its photons are already drawn, and the inputs hold the rest.
+        # `Inputs.is_direct`). What it adds then depends on the inputs' sum alone, so the caller
+        # has drawn that given the total. The inputs hold the rest, and no trial is rejected.
         _draw_given_total(law, uniforms, counts, law.most - (added[0] if len(added) else 0))
         return True
     # `odd_mode` is the input that is made to hold an odd count, or −1 if there is none.

@@ -42,7 +42,9 @@ def complex_stack(array: Array) -> Array:
 def surveyed(array: Array, task: Program, machine: Machine) -> Surveyed:
     """Return the array as a flat stack, or refuse it. `task` is the sweep of one of its matrices.
 
-    A GPU that the user has named must work, even if the stack's structure turns out to spare it.
+    A *sweep* is the general algorithm for a hafnian. Matrices with many zeros or equal rows may
+    take a shortcut on the CPU instead. A GPU that the user has named is opened here all the same,
+    so that an unusable one is refused whatever the matrices hold.
     """
     # `machine` has the user's device, memory and precision. The work serves only to choose a
     # device, and here that is given.

@@ -35,7 +35,8 @@ def _uniform(block: Array, index: int, identity: Any, purpose: int) -> float:
     """Return the number at `index` in a shot's stream, which is uniform in [0, 1).
 
     The indices must be asked for in order from 0, since `block` is refilled only at multiples of
-    its length. Each block is a sequence of its own, whose number is added to the purpose.
+    its length. Each block is a sequence of its own, whose number is added to the purpose. The
+    purposes lie 2⁴⁰ apart, so one step's blocks never reach those of another.
     """
     if index % _BLOCK == 0:
         key, shot, attempt = identity

@@ -28,7 +28,7 @@ class Needs(NamedTuple):
 
     memory: int  # bytes for the largest shot
     attempts: float  # the mean number of attempts at a shot
-    risk: float  # the chance of a shot that is too large, where that is left open
+    risk: float  # the chance that some shot will not fit, if the check could not settle that
     batch_rows: int  # the fewest attempts in a batch that keep the device busy, or 0 for any number
     notice: str = ""  # a message to show the user before the run
     slowdown: float = 1.0  # the factor on the work from splitting shots that do not fit in memory
@@ -43,7 +43,8 @@ def check_run(method: Method, backend: Bounded, cost: Cost, quickly: bool) -> Ne
     """Return what the run needs on this back end, and set its method up.
 
     It raises CapacityError if a shot is too large, or a condition too rare to finish. If it must
-    answer `quickly`, as for a dry run, it may report a risk that it would otherwise look into.
+    answer `quickly`, as for a dry run, it may report the risk of too large a shot, where it would
+    otherwise work out every shot's size in advance.
     """
     # `check_capacity` finds the bytes for the largest shot, and the risk that one will not fit.
     sizes, (memory, risk) = method.sizes, check_capacity(method, backend, cost, quickly)
@@ -54,7 +55,7 @@ def check_run(method: Method, backend: Bounded, cost: Cost, quickly: bool) -> Ne
     attempts = attempts_for_a_shot(method, backend, cost, quickly)
     # An approximate method's *adviser* judges its error, and warns of a large one. An exact
     # method's gives "". A dry run states the error in any case, which `is_stated` tells the
-    # adviser.
+    # adviser, so that it skips the quick look that might have spared the full estimate.
     notice = adviser_for(method.name).warning(method, backend, is_stated=quickly)
     needs = Needs(memory, attempts, risk, sizes.batch_rows(backend), notice)
     # Without stages (`_methods/sizes.py`) all shots cost the same, so none is split and no cap
@@ -74,7 +75,7 @@ def check_run(method: Method, backend: Bounded, cost: Cost, quickly: bool) -> Ne
     # if there is one.
     by_size = caps.work_by_size(sizes, backend, cost, room)
     # A split shot takes only the room that there is. Any device is assumed to have `SURELY_FITS`
-    # bytes.
+    # bytes, so a smaller room does not lower the figure further.
     return needs._replace(
         memory=min(memory, max(room, SURELY_FITS)),
         slowdown=1 + by_size.splitting / cost.work,

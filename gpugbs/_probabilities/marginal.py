@@ -84,5 +84,6 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
     batch.vertices[0, :-1], batch.weights = prefix[:-1], np.zeros((1, inner.modes))
     graph = Graph(inner.mixture.pairing[None] / inner.ideal, outputs=inner.modes, unitary=True)
     backend.execute(task, graph, batch)
-    # The weights lack a common factor, which `probabilities` supplies.
+    # A draw needs only the weights' ratios, so they lack a common factor, which `probabilities`
+    # supplies.
     return float(task.probabilities(batch.weights[0, prefix[-1]]))

@@ -36,10 +36,12 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
 
     Given n photons, mode i is taken to be dark with probability exp(−κ·n·xᵢ). Here xᵢ follows its
     own click probability, and κ makes the mean number of clicks right. The clicks are then normal,
-    with the variance of balls thrown into bins. Each mode is `measured` with that chance.
+    with the variance of balls thrown into bins. Bright shots make all modes click more often
+    together, which gives the tail.
 
-    That is, its click probability is multiplied by `measured`, which is one number or one for each
-    mode. The result has an entry for each of 0 … modes clicks.
+    Each mode's click probability is first multiplied by `measured`, which is one number or one for
+    each mode. The method `clicks` uses that to leave out the clicks that it can draw without a
+    hafnian. The result has an entry for each of 0 … modes clicks.
     """
     modes, counts = state.single_modes, np.arange(state.modes + 1)
     # A mode is dark with the chance exp(−depth), and xᵢ is its depth over the mean total. The cap
@@ -81,8 +83,9 @@ def modelled_clicks(state: State, measured: Array | float = 1.0) -> Array:
 def estimated_clicks(state: State) -> phase_space.Estimate:
     """Estimate the distribution of the clicks in phase space, with about a second's draws."""
     # A draw takes about modes² operations, and 4·10⁸ are allowed in all, within chosen limits on
-    # the draws. `unrouted` gives each internal mode its own detector. The seed is fixed, so that a
-    # run's plan is repeatable. The state's cache computes the estimate once, and keeps it by name.
+    # the draws. `unrouted` gives each internal mode its own detector, so the clicks are those of
+    # the modes, as in `modelled_clicks`. The seed is fixed, so that a run's plan is repeatable. The
+    # state's cache computes the estimate once, and keeps it by name.
     draws = min(20_000, max(2000, 400_000_000 // state.modes**2))
     return state.cache.get(
         "rough clicks", lambda: phase_space.estimate(state.unrouted, draws, seed=0)
@@ -124,10 +127,15 @@ def rough_acceptance(state: State, measurement: Measurement) -> float:
     chance, modes = 1.0, state.single_modes
     # This is the mean number of pairs of photons that share a mode, where m = ⟨aa⟩. Such collisions
     # are taken as Poissonian, and their number grows as the square of the total.
-    # Without displacement, a mode of the mean n has ⟨a†²a²⟩/2 = n² + |m|²/2 such pairs.
+    # Without displacement, a mode of the mean n has ⟨a†²a²⟩/2 = n² + |m|²/2 such pairs. The same
+    # formula stands in for a displaced mode, although it gives a coherent one twice its true
+    # number.
     crowding = float(np.sum(modes.mean_counts() ** 2 + np.abs(modes.m) ** 2 / 2))
-    # A range that reaches MAX_FIXED_TOTAL is too long to sum, and is not counted. Nor has a total
-    # any probability if the state leaves its strength, the amount of squeezing, `unstated`.
+    # A range that reaches MAX_FIXED_TOTAL is too long to sum, and is not counted. Nor is the range
+    # counted if the state leaves its strength, the amount of squeezing, `unstated`. A user may do
+    # that if the total is fixed, since the shots then do not depend on it, but the total's own
+    # probability is undefined. A limit below the mean total lowers the crowding, and one above it
+    # is taken to change nothing.
     if (total := measurement.find(TotalPhotons)) and total.most < MAX_FIXED_TOTAL:
         if not state.unstated:
             chance *= np.exp(state.totals.log_probabilities(total.most)[total.least :]).sum()

@@ -276,8 +276,8 @@ class _Dask(_Remote):
     def count(self) -> int:
         """Count the threads of all workers.
 
-        The result is at least 2, since callers need a positive number even while no worker is
-        there.
+        Callers need a positive number even while no worker is there. Any would do, and the floor of
+        2 is simply chosen.
         """
         return max(2, sum(self._threads().values()))
 
@@ -325,7 +325,7 @@ class _Dask(_Remote):
             failed = [call for call in pending if call.future.status == "error"]
             workers = len(self._threads(afresh=bool(failed)))
             # The oldest call has been repeated, and no worker is left, so it may be what ended
-            # them.
+            # them. The run then fails, where it would otherwise wait for a new worker.
             if oldest.loss is not None and not workers:
                 raise oldest.loss
             is_repeated = {call: self._repeat(call, workers) for call in failed}

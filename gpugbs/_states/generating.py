@@ -3,10 +3,12 @@
 With the excess X, the centre d and W = diag(Pᵀ·(1 − z)) on the internal quadratures, it is
 exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). At z = 0 it is the chance that they are all dark.
 
-X is the covariance above the vacuum's, and d is half the mean (`moments.py`). The *internal* modes
-are those of the state, which may be more than the detectors, and P[i, a] is the chance that a
-photon of mode a reaches detector i (`routing.py`). Both quadratures of a mode have the same entry
-in W. A detector's 1 − z is called its *loss*.
+X = (cov − I)/2, where the vacuum has the covariance I, and d is half the mean (`moments.py`). So a
+thermal mode has X = n̄·I, and a coherent one has d = (Re α, Im α). The *internal* modes are those
+of the state, which may be more than the detectors, and P[i, a] is the chance that a photon of mode
+a reaches detector i (`routing.py`). Both quadratures of a mode have the same entry in W. A
+detector's 1 − z is called its *loss*. A detector that is not asked about has z = 1, and so adds
+nothing to W.
 """
 
 from typing import NamedTuple
@@ -22,7 +24,8 @@ class Functional(NamedTuple):
     """The mean of a function of the count nᵢ, as Σ_p weights[i, p]·F(zᵢ = 1 − losses[p]).
 
     The index p runs over a few *points* z, which all detectors share. A click, for example, has the
-    mean F(1) − F(0), so it has the losses (0, 1) and the weights (1, −1).
+    mean F(1) − F(0), so it has the losses (0, 1) and the weights (1, −1). The points may be
+    complex, as when the probability of a count is found as a Fourier coefficient of F on a circle.
     """
 
     losses: Array
@@ -37,8 +40,10 @@ class Functional(NamedTuple):
 class Layout(NamedTuple):
     """The internal modes that hold light, arranged for evaluating F.
 
-    A mode *spreads* if its photons can reach several detectors. An independent group whose modes
-    all spread gives F a factor of its own, with a small determinant.
+    A mode *spreads* if its photons can reach several detectors. It then matters for any set of
+    detectors, whereas a *resident*, a mode that sends all its photons to one detector, matters only
+    if that is in the set. F is a product over independent groups of modes. So a group whose modes
+    all spread gets a small determinant of its own, which has the same modes for every set.
     """
 
     # Each detector has a row of the modes that send it all their photons, padded with −1.

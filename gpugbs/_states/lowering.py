@@ -1,10 +1,12 @@
 """Hold the n-photon part of a pure state of r input modes as a vector, and take photons from it.
 
-Detecting a photon applies a lowering operator Σ uⱼ·aⱼ to the vector. With few inputs the vector is
-short, so this is cheaper than hafnians.
+Detecting a photon in an output mode applies the lowering operator Σ uⱼ·aⱼ to the vector, where u is
+that mode's row of the interferometer. With few inputs the vector is short, so this is cheaper than
+hafnians.
 
 A Fock state with the counts t is listed by its sums pᵢ = tᵢ + … + t_{r−1}, in lexicographic order.
-p₀ is its total, and has no part in its index. So the states of a smaller total come first.
+p₀ is its total, and has no part in its index. So a state keeps its index when only input 0 gains a
+photon, and one table of indices serves all totals.
 
 Each input is in the state exp(b·a†²/2 + c·a†)|0⟩ of `fock.py`. The array `squeezing` holds each
 input's b, and `c` its c, which displaces it. The state's amplitudes for k photons start from
@@ -130,7 +132,7 @@ def _fill_single(row: Array, squeezing: float, c: complex, roots: Array) -> floa
 
 @helper
 def fill(vectors: Vectors, squeezing: Array, c: Array) -> tuple[float, float]:
-    """Make the vector of all photons. Return its squared norm, and the log of its divisor.
+    """Make the n-photon vector. Return its squared norm as stored, and the log of its divisor.
 
     `squeezing` and `c` have an entry for each input, and `vectors` was made for n photons. The
     entry for the counts t is the product of the inputs' amplitudes for tᵢ photons. The true
@@ -180,7 +182,9 @@ def lowered_at(vectors: Vectors, counts: Array, photons: int, out: Array) -> Non
     """Set out[j] = ⟨counts|aⱼ|v⟩, where the counts add up to `photons` and v has one more.
 
     v is the stored vector of photons + 1, which lies in the row `~photons & 1`. The result is
-    √(countsⱼ + 1) times its entry for `counts` with another photon in input j.
+    √(countsⱼ + 1) times its entry for `counts` with another photon in input j. A sampler takes
+    Σ uⱼ·out[j] as the amplitude that the next photon is in the output with the row u, while the
+    other photons have these counts.
     """
     # `left` runs through the sums p₁, p₂ … of `counts`, from which their index and the offsets
     # build up.

@@ -3,14 +3,17 @@
 //
 // The vertices of a matrix W come in fixed pairs, and a table holds g[S] = Haf(S) for each subset S
 // of the pairs. For one more vertex u, the sweep finds the cofactors D[S][v] = Haf(S + u - v).
-// Let v' be the partner of v, and T the subset S without the pair of v. Then
+// Let v' be the partner of v, and T the subset S without the pair of v. With v left out, v' must be
+// matched with some vertex w of T + u, and so
 //
 //     D[S][u] = g[S]
 //     D[S][v] = sum over w in T + u of W[v', w] * D[T][w]
 //
 // The vertex u is a "source", because its cofactors are read from the table. A loop hafnian has a
-// second source, the vertex whose edges are the loops. "Closing" S with a vertex c, the "closer",
-// takes the same sum with the row of c, and gives a new entry of the table:
+// second source, the vertex whose edges are the loops. Its term is that of v' staying unmatched, so
+// its cofactor is the loop hafnian of T + u, which an earlier sweep has put into the table.
+// "Closing" S with a vertex c, the "closer", takes the same sum with the row of c, and gives a new
+// entry of the table:
 //
 //     Haf(S + u + c) = sum over w in S + u of W[c, w] * D[S][w]
 //
@@ -19,7 +22,7 @@
 // a sum are split by where their cofactors come from, which gives three phases:
 //
 //   1. Start every inner and middle cell with the terms of the sources and the top classes.
-//      Those are in global memory already, so all cells can start at once.
+//      Those lie in the table or come from earlier tiles, so all cells can start at once.
 //   2. Finish these cells with the terms that they take from each other. Only this phase has to
 //      go layer by layer.
 //   3. Use them to make the top classes' cells for later tiles, and to close the subsets.
@@ -55,7 +58,7 @@
 // behind them. Chunk c of every cell lies in plane c. The planes have a constant size, so one
 // address and constant offsets reach a whole cell.
 // A chunk is 16 bytes. In single precision, this is room for the 64 inner cells and the 192
-// extensions of the largest tile.
+// extensions of the largest tile, which has six middle classes. In double precision, five fit.
 constexpr int CELLS_BYTES = 16384;
 enum : int { PLANE_BYTES = CELLS_BYTES / CELL_CHUNKS };
 // In phase 2, the first so many threads of a block finish a layer's inner cells, and the threads
@@ -263,7 +266,8 @@ struct TileWork {
     // Phase 3: close every subset of the tile, and write the results into the table. The closer has
     // the last row of the weights.
     __device__ void close_subsets() const {
-        // The results may overwrite the second source, which other threads may still be reading.
+        // The results may overwrite the second source, since both use the table's entries for the
+        // subsets with u's own pair. Other threads may still be reading those.
         if (sources == 2) __syncthreads();
         for (int subset = threads - 1 - own; subset < subsets; subset += threads)
             arena.write_closed(outer(subset), whole_cell<1>(rows - 1, subset).side[0]);
@@ -280,9 +284,10 @@ struct TileWork {
             const int j = column / 2 - 1, side = column % 2;  // j is -1 for the sources
             cplx cofactor = {0, 0};
             if (j < 0) {
-                // The two inner classes are the lowest bits of a subset's mask. The table has a bit
-                // for u's own pair too, so `table_slot` inserts a zero at `own_bit`. The second
-                // source's cofactors lie `own_stride` entries after the first's.
+                // The two inner classes are the lowest bits of a subset's mask. The table covers
+                // all pairs of the shot, including u's own, which this sweep leaves out. So
+                // `table_slot` inserts a zero at `own_bit`. The second source's cofactors lie
+                // `own_stride` entries after the first's.
                 const int slot = table_slot(plan.own_bit, 4 * outer(full) + inner);
                 if (side < sources) cofactor = arena.table[side * plan.own_stride + slot];
             } else if (j < INNER) {

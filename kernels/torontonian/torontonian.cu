@@ -17,11 +17,12 @@
 // item, and runs through all subsets of its `inner` modes. All threads take the same steps, so
 // warps are full and their memory accesses coalesce.
 //
-// X = (cov - I)/2 is the Gaussian state's excess over the vacuum, and d is proportional to its
-// mean, so a term without its sign is the probability that the modes of S are dark. The matrix is
-// stored as its lower triangle, row by row, with d as a border in column 0 and with 0 in the
-// corner. Mode t has the rows 2t + 1 and 2t + 2, and the "top" mode is the last. Entry (i, j) of
-// the triangle is number 1 + triangle(i) + j of a slot.
+// X = (cov - I)/2 is the Gaussian state's excess over the vacuum, and d is half of its mean, so a
+// term without its sign is the probability that the modes of S are dark. By inclusion and
+// exclusion, the sum is then the probability that all modes click. The matrix is stored as its
+// lower triangle, row by row, with d as a border in column 0 and with 0 in the corner. Mode t has
+// the rows 2t + 1 and 2t + 2, and the "top" mode is the last. Entry (i, j) of the triangle is
+// number 1 + triangle(i) + j of a slot.
 //
 // All arithmetic goes through `Wide`, which names a number by its index in a memory. Its
 // add_product(out, c, sign, a, b) sets out = c + sign * a * b. ZERO and ONE are the indices of

@@ -124,7 +124,8 @@ def simulate(
 ) -> Reference:
     """Draw `shots` exact shots as far as `work` allows, and up to `most` if they are cheap.
 
-    Raise `Unsound` if not even `least` shots are affordable. Each `offset` gives other shots.
+    Raise `Unsound` if not even `least` shots are affordable. `offset` is added to the seed, for
+    callers that need independent sets of shots.
     """
     least, too_long = min(shots, least), Unsound("exact shots take too long")
     with _within_limits(too_long):
@@ -181,9 +182,10 @@ def _by_cavity(state: State, options: Options, shots: int, most: int) -> Referen
         # `stated_error` does the audit, and returns the method's figures for its error by name.
         if (error := run.stated_error()["variation_distance"]) >= _SOUND_ERROR:
             raise Unsound(f"{setting('method', 'cavity')} has an estimated error of {error:.2g}")
-        # An error ε shifts a mean by up to about 2ε of one shot's standard deviation. With at most
-        # 2/ε² shots, that is 2·√2 standard errors, which is too little to fail a check. The 10⁻⁶
-        # only avoids a division by 0.
+        # An error ε shifts the mean of a quantity that is ±1 by at most 2ε. As a rule of thumb, any
+        # mean is taken to shift by up to 2ε of one shot's standard deviation, though one that rests
+        # on rare events can shift by more. With at most 2/ε² shots, that is 2·√2 standard errors,
+        # which is too little to fail a check. The 10⁻⁶ only avoids a division by 0.
         count = min(_affordable(run, shots, FULL_WORK), int(2 / max(error, 1e-6) ** 2))
         if count < min(shots, _LEAST_SHOTS):
             raise too_long
@@ -229,7 +231,8 @@ def _drawn(run: Run, count: int) -> Array:
 def scattered_shots(state: State, options: Options) -> Array | None:
     """Return simulated shots that show how widely a quantity scatters, or None if all are slow.
 
-    They are never compared with the data, so those of `cavity` serve where exact ones are slow.
+    They only set the size of errors, and the data's values are never compared with theirs. So those
+    of `cavity` serve where exact ones are slow.
     """
     most = min(_SCATTERED_SHOTS, _MOST_ENTRIES // state.detectors)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-MOVED = 5.0  # the standard errors by which a parameter must move to count, as a check fails at 5σ
+MOVED = 5.0  # a parameter is reported as moved from this `significance` on; checks fail at 5σ too
 
 
 def chance_limit(moments: int) -> float:
@@ -49,9 +49,10 @@ class Change(NamedTuple):
 
     The parameters of a kind can be uncertain together, and yet be known well against each other. So
     a parameter's *own error* is the standard error of its difference from the mean of the
-    well-known ones of its kind. For squeezing and transmission, which move by factors, such
-    differences are those of the logarithms, and `own_errors` is converted back to the parameter's
-    units.
+    well-known ones of its kind, which have at most three times the median error. Their common
+    change is taken to be the median one, which a few outliers do not shift. For squeezing and
+    transmission, which move by factors, such differences are those of the logarithms, and
+    `own_errors` is converted back to the parameter's units.
     """
 
     given: Array  # before the fit

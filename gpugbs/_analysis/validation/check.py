@@ -12,6 +12,7 @@ THRESHOLD = 5.0
 _CLOSE = 3.5  # in σ; one check of right samples reaches it about once in 2,000
 # These are reasons for skipping a check. The reference is a set of simulated shots, which stands in
 # where no formula is known. The single shots are missing if only their statistics were published.
+# NO_REFERENCE and NO_SHOTS are phrases for `left_out`, and NEEDS_SHOTS is a `detail`.
 NO_REFERENCE = "for want of a sound reference"
 NO_SHOTS, NEEDS_SHOTS = "for want of the single shots", "it needs the single shots"
 
@@ -23,8 +24,8 @@ class Check(NamedTuple):
     result. Right samples are those that were really drawn from the state.
 
     A `Panel` holds the observed and expected values that the check's figure shows, with their
-    errors. `slope` is that of the samples' cumulants against the state's, which is 1 for right
-    samples. It is NaN if none was fitted.
+    errors. `slope` is that of a line fitted to the samples' cumulants against the state's, which is
+    1 for right samples. It is NaN if none was fitted.
     """
 
     name: str
@@ -40,7 +41,8 @@ class Check(NamedTuple):
         """Return this check, marked `too_few` if it passed with too few shots to mean much.
 
         A score that rests on the shots' own scatter, such as Σx/√Σx², cannot exceed √shots. So it
-        can hardly fail a check with THRESHOLD² shots or fewer.
+        can hardly fail a check with THRESHOLD² shots or fewer. This is meant only for a check with
+        a `sigma`. A skipped one counts as passed, and would be marked too.
         """
         return self._replace(too_few=self.passed and shots <= THRESHOLD**2)
 

@@ -114,7 +114,8 @@ def execute(
     # A run overwrites the vertices and scales, so they are saved if a shot may have to start again.
     given = (batch.vertices.copy(), batch.scales.copy()) if program.counts_pairs else ()
     job = _job(cpu, graph, batch, dtype)
-    # Memory that malloc keeps for reuse saves page faults, but it would count against a bound.
+    # Memory that malloc keeps for reuse saves page faults, but it would count against a bound. A
+    # limit within SURELY_FITS is exempt, since any machine is assumed to have that to spare.
     grant = _Grant(threads, room, dtype, is_bounded=limit is not None and limit > SURELY_FITS)
     if (private := _private(program, len(job.vertices), grant)) is None:
         _run_together(program, job, grant)
@@ -153,8 +154,9 @@ def _job(cpu: CpuBackend, graph: Graph, batch: Batch, dtype: np.dtype[Any]) -> J
     """Collect the arrays of a graph and a batch for compiled code.
 
     `Job` describes each field. `made_uniforms` generates the shots' random numbers if the batch has
-    only the recipe for them. TOLERANCE is how far an amplitude that a draw checks may be from 1
-    before the shot counts as having lost its digits. An entry of 8 bytes is in single precision.
+    only the recipe for them. While a shot draws photons, its amplitude is scaled to 1, and some
+    draws compute that again from their cofactors. If it is off by more than TOLERANCE, the shot
+    counts as having lost its digits. An entry of 8 bytes is in single precision.
     """
     return Job(
         graph.edges,
@@ -235,7 +237,8 @@ def _private(program: Program, shots: int, grant: _Grant) -> _Private | None:
     is_large = counting.sweep_work(counts) >= _WORTH_SHARING
     is_few = shots < threads * (_SHOTS_TO_EVEN_OUT if program.counts_pairs else 1)
     takers = useful_threads(threads, shots, work)
-    # No thread takes more than PRIVATE_BYTES (40 MiB), a chosen limit.
+    # No thread takes more than PRIVATE_BYTES (40 MiB), a chosen limit. Beyond it, one shared table
+    # is preferred, which takes less memory and cache.
     room = min(grant.room // takers, PRIVATE_BYTES)
     is_cramped = footprint_for(program, counts, dtype, 1).least > room
     if (is_large and is_few and threads > 1) or is_cramped:
@@ -257,8 +260,8 @@ def _run_privately(program: Program, job: Job, grant: _Grant, private: _Private)
     """Run the job with separate shots and tables for each thread."""
     work, key = len(job.vertices) * program.work, (program, grant.dtype, private)
     # `is_kept` says whether the memory goes into `_spares` afterwards. The scratch for drawing
-    # depends on the graph's outputs and rank, which the key does not hold. Under a bound, no memory
-    # may outlast the job.
+    # depends on the graph's outputs, and on its rank if its weights are given as F·Fᵀ. The key
+    # holds neither. Under a bound, no memory may outlast the job.
     is_kept = work <= _BRIEF_WORK and not (job.outputs or job.rank or grant.is_bounded)
 
     def take_packs(_: int, counter: Array) -> None:

@@ -30,8 +30,9 @@ from gpugbs._backends.tasks import torontonian, widths
 from gpugbs._backends.tasks.task import Shared
 from gpugbs._backends.tasks.torontonian import TERM_OPERATIONS, StateStack, Sums, Torontonian
 
-_THREADS_EACH = 512  # threads for each multiprocessor
+_THREADS_EACH = 512  # threads for each multiprocessor, a tuning value
 # The least and the most inner modes. With fewer, an item would take less time than making it does.
+# Both are tuning values. Each inner mode doubles an item's time, and adds a slot to its memory.
 _LEAST_INNER, _MOST_INNER = 3, 14
 _REAL_WORK = 0.25  # a unit of `widths.work_of` is about one real multiply-add here
 
@@ -103,7 +104,7 @@ def _levels(sums: Sums) -> list[tuple[int, int]]:
     """Return the modes that are left before each launch of `torontonian_nodes`, and after it.
 
     The nodes of one launch repeat each other's steps. That costs little near the root, where they
-    are few. So each launch decides on half of the outer modes that are left.
+    are few. So each launch decides on half of the outer modes that are left, rounded up.
     """
     # Even without outer modes there is one launch, which loads the matrices.
     left = [sums.inner + (sums.outer >> at) for at in range(max(1, sums.outer.bit_length()) + 1)]

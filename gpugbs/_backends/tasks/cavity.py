@@ -14,7 +14,7 @@ linear coefficient is its *loop* or *field*.
 
 If the field of a mode with s photons changes by δ, its amplitude gains the factor
 exp(μ·δ + χ·δ²/2). That amplitude is a Hermite polynomial, and μ = μ_s is its logarithmic
-derivative by the field. μ_{s−1} is the same for one photon fewer.
+derivative by the field. χ is the derivative of μ, and μ_{s−1} is the μ of one photon fewer.
 
 Near a zero of the polynomial the response diverges, which is called a *resonance*, and that is why
 there are caps. A mode's *strength* ν is Σ|B|² over its edges to the others.
@@ -59,20 +59,26 @@ LEAST_SCORE = 1e-30
 MESSAGE_CAP = 4.0
 # A resonance is measured by min(|χ|, this·|μ_s − μ_{s−1}|²). The second term is the smaller one for
 # a mode with more photons than this whose field is far from the zeros of its Hermite polynomial.
+# There χ ≈ −s/field² and μ_s − μ_{s−1} ≈ 1/field. So a mode is not capped merely because it has
+# many photons.
 FEW_PHOTONS = 4.0
-# One cap on |E| depends on the mode's outcome z (`cpu/cavity_guards.py`). However small z is, that
-# cap is at least this, and at least an eighth of the way from the mode's own |B_kk| to 1.
+# A conditional's photon number diverges as |E| nears 1, so a small error of the mean fields could
+# give an absurd count, and |E| is capped. One cap depends on the mode's outcome z
+# (`cpu/cavity_guards.py`). However small z is, that cap is at least this, and at least an eighth of
+# the way from the mode's own |B_kk| to 1.
 WIDE_EDGE = 0.75
 # If an amplitude cancels by more than this factor, the step is done again with half the focus.
 MOST_CANCELLATION = 1e10
 TOO_HARD = -1  # in place of such a step's count
 # So many widths beyond its mean amplitude, a mode has less weight than rounding can show. The
-# search for its count ends there. A width is 1/√(1 − |E|²), on the scale of √count.
+# search for its count ends there. A width is 1/√(1 − |E|²), which is about the spread of the
+# amplitude, and so of √count.
 TAIL_WIDTHS = 14
 
 _ROWS_AT_ONCE = 256  # rows of B in one matrix product
 _FEW_NEIGHBOURS = 25  # beyond so many, one mode's resonance upsets the others ever less
-# A conditional may be wider than its mode is in the pure part by so many photons.
+# A conditional's heterodyne variance may exceed that of its mode in the pure part by this much, in
+# units of the vacuum's.
 _SPARE_WIDTH = 0.4
 _RULED_OUT = 1e-7  # a bound on the probability that a mode's count exceeds its ceiling
 
@@ -119,7 +125,9 @@ class Cavity(Task):
     def panel(self) -> int:
         """The number of shots that share one matrix product on the CPU.
 
-        Even a single shot pays for a whole panel, so that is kept smaller where the modes are many.
+        A product's rounding can depend on its shape, and a shot must come out the same in any
+        batch. So even a single shot pays for a whole panel, which is therefore kept smaller where
+        the modes are many.
         """
         return 128 if self.modes <= 1024 else 16
 
@@ -136,8 +144,10 @@ class Cavity(Task):
     def threshold(self) -> float:
         """A mode sends its message again once ν·|Δy|²/|x| passes this.
 
-        Δy is the change of its y since it was last sent. The formula is empirical. A lower
-        threshold gives fresher fields for more work, so it falls as the focus grows.
+        Δy is the change of its y since it was last sent, so ν·|Δy|² is the sum of the squared
+        errors that this leaves in the others' fields. The division by |x| and the formula below are
+        empirical. A lower threshold gives fresher fields for more work, so it falls as the focus
+        grows.
         """
         return 2.3e-3 / self.modes**0.25 * 2.0 ** (-0.75 * self.focus)
 
@@ -247,7 +257,9 @@ class CavityState(Shared):
     def begin(self, normals: Array) -> tuple[Array, Array]:
         """Turn each shot's normal numbers into its heterodyne outcomes z and its loops g.
 
-        g_k = γ_k + Σ_{j>k} B_kj·z_j is the loop that mode k has when its turn comes.
+        g_k = γ_k + Σ_{j>k} B_kj·z_j is the loop that mode k has when its turn comes. The earlier
+        modes have then given up their z for counts, and act through the focus and the mean fields
+        instead.
         """
         modes, (z, g) = len(self.pairing), self.outcomes(normals)
         for first in range(0, modes, _ROWS_AT_ONCE):

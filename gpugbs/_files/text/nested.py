@@ -152,7 +152,7 @@ class _Parser:
 
         But numpy wraps one long row over several lines. So without semicolons the lines are joined
         in inner brackets and for a vector. For samples they are joined if their lengths differ, or
-        add up to one shot.
+        add up to one shot. Whole shots are equally long, so either is the sign of one wrapped shot.
         """
         is_one_row = ";" not in text and (depth > 0 or self.expected.kind == "vector")
         is_one_row |= bool(_NUMPY_ROW.fullmatch(text))
@@ -178,7 +178,8 @@ class _Parser:
         cells = text.removesuffix(",").split("," if "," in text.removesuffix(",") else None)
         values = []
         for cell in map(str.strip, cells):
-            # Plain counts take the quicker way. Up to 18 digits fit into a 64-bit integer.
+            # Plain counts take the quicker way. The chosen limit of 18 digits leaves huge ones to
+            # `finite_number`, which refuses any that overflows a float.
             value = int(cell) if cell.isdecimal() and len(cell) < 19 else finite_number(cell)
             if value is None:
                 self.fail(at, self._complaint(cell))

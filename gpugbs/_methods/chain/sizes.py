@@ -1,7 +1,9 @@
 """The sizes of the shots of `chain`, from a model of their open photons.
 
-A photon is *open* while its mode has an edge to one that is not yet measured. Their number decides
-the size of the table (`by_frontier.py`) or of the hafnian that each mode needs.
+A photon is *open* while its mode has an edge to one that is not yet measured. A shot measures the
+modes in turn, and only such photons can still pair with later ones, so all others are summed out.
+The number of open ones decides the size of the table (`by_frontier.py`) or of the hafnian that each
+mode needs.
 
 `_methods/sizes.py` defines work, price and stage, and states the contracts of the methods here. The
 model serves only to estimate time and memory, and its numerical factors are empirical weights.
@@ -16,7 +18,8 @@ An *edge* is an entry of the matrix B that pairs photons. The *table* has an axi
 holds open photons. It gives the *polynomial* of the next mode, from which that mode's count is
 drawn, and hafnians can give the same. An *attempt* is one try at a shot, which a condition may
 reject. `measurement.find` returns the condition of a given class, or None, and `own_herald` returns
-the herald only if it can be met mode by mode.
+the herald only if it can be met mode by mode. A click whose count is not needed takes one vertex in
+the hafnians however bright it is, and so counts here as one photon.
 """
 
 from functools import cached_property
@@ -113,10 +116,11 @@ class ChainSizes(Sizes):
     def __init__(self, state: State, measurement: Measurement, plan: HeraldPlan) -> None:
         band, modes, herald = band_of(state), state.modes, own_herald(state, measurement)
         # The base work is that of drawing the fields, which are a shot's heterodyne outcomes and
-        # loops. Each of their normal numbers moves `reach` modes. That is only a band of them if
-        # the state is shallow and was given by its `Optics`, that is, by its squeezers and its
-        # interferometer. `band.width` is the length of the longest edge. The base class takes the
-        # number of modes and the base work, which is that of an attempt apart from its stages.
+        # loops. A loop is the weight of a photon that stays unpaired. Each of the fields' normal
+        # numbers moves `reach` modes. That is only a band of them if the state is shallow and was
+        # given by its `Optics`, that is, by its squeezers and its interferometer. `band.width` is
+        # the length of the longest edge. The base class takes the number of modes and the base
+        # work, which is that of an attempt apart from its stages.
         reach = band.width + 1 if band and isinstance(state.given, Optics) else modes
         super().__init__(modes, modes * (400 + 8.0 * reach))
         chances, widths, entries, terms = _open_photons(state, measurement, plan.subtracts)
@@ -124,8 +128,9 @@ class ChainSizes(Sizes):
         # `prices` is steps × photons. A mode's polynomial takes either passes over the table or one
         # hafnian for each coefficient, of which n photons give up to n + 1. The passes are taken as
         # two, and half of one for each mode that holds open photons. Only a dense state turns to
-        # hafnians. Each coefficient then takes a pass over the mode's Fock amplitudes, and each
-        # step stands for an equal share of the modes.
+        # hafnians, since a band limits the table's axes. Either way, each coefficient then takes a
+        # pass over the mode's Fock amplitudes, and each step stands for an equal share of the
+        # modes.
         prices = _ENTRY_WORK * entries * (2 + np.minimum(_PHOTONS, widths) / 2)
         # MOST_ENTRIES[n] is the size of table beyond which hafnians are cheaper for n open photons,
         # and `hafnian_prices` lists the work of one hafnian by its number of vertices.
@@ -148,10 +153,10 @@ class ChainSizes(Sizes):
             self.base_work += subtraction_work(herald.readings)
             tasks.append(subtraction_task(herald.readings))
         elif band is None and plan.attempts != 1:
-            # In a dense state, a miss of the herald ends an attempt before its costly steps. So
-            # only this share of the attempts pays for the stages. The others pay
-            # `mean_work(0.999)`, which is the base work and that of the sizes which nearly every
-            # attempt reaches.
+            # A dense state measures its heralded modes first, so a miss of the herald ends an
+            # attempt before its costly steps. So only this share of the attempts pays for the
+            # stages. The others pay `mean_work(0.999)`, which is the base work and that of the
+            # sizes which nearly every attempt reaches.
             share = 1 / plan.attempts
             self.base_work = (1 - share) * self.mean_work(0.999) + share * self.base_work
             prices *= share  # the stages hold views of its rows
@@ -195,7 +200,9 @@ class ChainSizes(Sizes):
 def _open_photons(state: State, measurement: Measurement, subtracts: bool) -> _OpenPhotons:
     """Model the open photons at each step as negative binomial.
 
-    If the method `subtracts` the herald's photons, those and their partners add a fixed number.
+    If the method `subtracts` the herald's photons, those and their partners add a fixed number. The
+    subtracted ones are vertices of the hafnians from the shot's start, and a *partner* is the
+    photon that one of them is paired with.
     """
     herald, modes, band = own_herald(state, measurement), state.modes, band_of(state)
     # `means` has each mode's mean count. Here and below, 10⁻³⁰ prevents a division by zero.

@@ -4,8 +4,9 @@ The functions take a covariance matrix and a mean in the order x₁ … x_m, p�
 or JAX arrays, and return the same kind. They work under `vmap` and `jit`. They have first
 derivatives, and a second one raises `NotImplementedError`.
 
-The results are as accurate as the covariance matrix allows. That holds dim light only to about
-10⁻¹⁶ photons, or to 10⁻⁷ in single precision, which JAX uses unless x64 is enabled.
+The results are as accurate as the covariance matrix allows. Dim light is a small addition to the
+vacuum's variance in it, and so is held only to about 10⁻¹⁶ photons, or to 10⁻⁷ in single precision,
+which JAX uses unless x64 is enabled.
 
 >>> import torch
 >>> mean = torch.tensor([2.0, 0.0], requires_grad=True)  # a laser with one photon on average
@@ -84,7 +85,8 @@ def probability(
         logs = xp.log(xp.where(is_possible, hafnians, 1.0)) + log_units
         values = xp.where(is_possible, logs, -math.inf)
     else:  # rounding can take a zero below 0, which is mended without changing its derivative
-        # `constant` gives the same numbers without a derivative.
+        # `constant` gives the same numbers without a derivative. A more negative value is kept,
+        # since it can be the true result for a `cov` that is unphysical within _SLACK.
         is_noise = (hafnians < 0) & (hafnians > -_NOISE * xp.finfo(hafnians.dtype).eps)
         values = (hafnians - constant(xp.where(is_noise, hafnians, 0.0))) * xp.exp(log_units)
     return xp.reshape(values[light.indices(inverse.ravel())], counts.shape[:-1])
@@ -126,20 +128,24 @@ def density_matrix(
     # This refuses a result that does not fit in memory, at ENTRY_BYTES for each entry and its
     # working copies. The tuple is doubled since each mode has an axis for its ket and its bra.
     require_room(request.cutoffs * 2, ENTRY_BYTES, "a density matrix of {} entries")
-    # The Fock entries of `bordered` start from 1 for the vacuum. So they are multiplied by the
-    # vacuum's probability, and divided by the herald's.
+    # `bordered` defines a function whose Taylor coefficients give the Fock entries (see
+    # `_Light.bargmann`), with 1 for the vacuum. So they are multiplied by the vacuum's probability,
+    # and divided by the herald's. If that is 0, the factor is not finite, and `density_rule`
+    # refuses it below.
     bordered, log_factor = light.bargmann()
     if len(request.heralded):
         hafnians, log_units = light.reduced(request.heralded).weights(request.readings[None])
         log_factor = log_factor - xp.log(hafnians[0]) - log_units[0]
-    # A mode that is heralded with 0 photons drops out of the matrix. `rows` has the kets of the
-    # other heralded modes and of the remaining ones, then their bras, and then the border.
+    # A mode that is heralded with 0 photons drops out of the matrix, since a Taylor coefficient of
+    # order 0 just sets its variables to 0. `rows` has the kets of the other heralded modes and of
+    # the remaining ones, then their bras, and then the border.
     modes = np.append(request.occupied, request.kept)
     rows = light.indices(np.concatenate([modes, modes + light.modes, [2 * light.modes]]))
-    # The corner of the matrix carries twice the logarithm of the common factor, so that the
-    # framework differentiates that too (see `_probabilities/fock/jacobian.py`). `applied` computes
-    # the entries outside the framework, and hands it their derivatives. `density_rule` gives it the
-    # functions for both, for a matrix whose first modes are heralded with these counts.
+    # The function is exp(vᵀ·matrix·v/2), where v is the variables followed by a 1. So twice the
+    # logarithm of the common factor goes into the corner, and the framework then differentiates
+    # that too (see `_probabilities/fock/jacobian.py`). `applied` computes the entries outside the
+    # framework, and hands it their derivatives. `density_rule` gives it the functions for both, for
+    # a matrix whose first modes are heralded with these counts.
     corner = light.numbers(np.diag(np.arange(len(rows)) == len(rows) - 1))
     matrix = bordered[rows[:, None], rows] + 2 * log_factor * corner
     return applied(density_rule(request.readings[request.readings > 0], request.cutoffs), matrix)
@@ -275,7 +281,10 @@ class _Light(NamedTuple):
 
 
 def _real(name: str, value: Any, model: Any) -> Any:
-    """Return real numbers in the widest type of the framework of `model`, and on its device."""
+    """Return real numbers in the widest type of the framework of `model`.
+
+    An array of torch or JAX stays on its device, and any other value goes to that of `model`.
+    """
     xp = array_namespace(model)
     # `complex_type` is the framework's widest complex type, which is complex64 in JAX without x64.
     dtype = xp.float64 if complex_type(model) == np.complex128 else xp.float32

@@ -9,10 +9,14 @@ photon, into pairs, and its tables double with each pair. A `Program` is a list 
 sweeps, which a device takes for each shot of a `Batch`. *Workers* are other processes or machines
 that share a run (`_runs/workers.py`).
 
-To split a sweep, some of its pairs are *taken out*, and each of them gets a number xⱼ. A term is
-the sweep over the other pairs for one choice of these numbers, which is one row of the array `x`. A
-`Problem` holds the matrix of a sweep that is to be split. A `Graph` holds the matrix from which the
-shots take their entries, either one for all shots or one for each.
+To split a sweep, some of its pairs are *taken out*, and each of them gets a number xⱼ. A Gaussian
+integral removes those pairs, and leaves a matrix on the others that depends on the xⱼ. A term is
+the sweep of that smaller matrix for one choice of the numbers, which is one row of the array `x`.
+The whole sweep's result is the terms' coefficient of ∏xⱼ, and `split/series.py` finds it as a
+weighted sum of terms at small xⱼ of all signs.
+
+A `Problem` holds the matrix of a sweep that is to be split. A `Graph` holds the matrix from which
+the shots take their entries, either one for all shots or one for each.
 """
 
 import itertools
@@ -119,7 +123,8 @@ class Bounded:
         """Do the task for every row, as `Backend.execute` does, within this object's bound.
 
         For a program, `shared` is a `Graph` and `rows` is a `Batch`. Inside `gathering` it is only
-        noted down, provided that all its shots share the graph's one matrix.
+        noted down, provided that all its shots share the graph's one matrix, since it will run
+        together with the other programs of that graph.
         """
         if not isinstance(task, Program):  # the one kind of task that can be split
             self.device.execute(task, shared, rows, self.bound)
@@ -178,8 +183,9 @@ class Bounded:
 
         `shot.run` takes the cheap steps itself. For each sweep it asks `_halvings` how many pairs
         to take out, and `_all_terms` for the terms. A nearly full GPU may give less memory than it
-        reports, which raises `NoRoom`. The shot is then split further, by halving the bound. That
-        cannot help if the terms run on workers, since they have bounds of their own.
+        reports, which raises `NoRoom`. The shot is then split further, by halving the bound until
+        it fits or `halvings` refuses it. That cannot help if the terms run on workers, since they
+        have bounds of their own.
         """
         if not self.may_split:
             raise NeedsSplit
@@ -194,8 +200,9 @@ class Bounded:
         """Evaluate one term for each row of x on this device.
 
         A term's row of the result has, for each vertex, its share of the hafnian with that vertex
-        left out, and last its share of the loop hafnian. Terms cancel in their sum, so they always
-        take double precision.
+        left out, and last its share of the loop hafnian. These are what a sweep is for: their sum,
+        weighted by the edges and the loop of one more vertex, gives the hafnian with that vertex.
+        Terms cancel in their sum, so they always take double precision.
         """
         return problem.terms(self.precise(), x, self.memory())
 
@@ -241,7 +248,8 @@ class Bounded:
     def halvings(self, counts: Counts, loops: bool, room: int) -> int:
         """Return how many pairs to take out of a sweep so that it fits, or refuse it."""
         # `found` has the fewest such pairs, and then the program of a term. Each pair makes at
-        # least twice as many terms, and at most MOST_HALVINGS are taken out.
+        # least twice as many terms, in return for smaller tables. At most MOST_HALVINGS are taken
+        # out.
         if (found := least_halvings(self.precise(), counts, loops, room)) is None:
             raise CapacityError(
                 f"a hafnian of {2 * sum(counts)} rows does not fit in {format_bytes(room)}, "
@@ -254,7 +262,7 @@ class Bounded:
         return 0.0 if self.footprint(program) <= room else split_work(self.precise(), program, room)
 
     def work(self, program: Program, room: int) -> float:
-        """Estimate the work of a usual shot in so much memory, with any splitting."""
+        """Estimate the work of a typical shot in so much memory, with any splitting."""
         return self._split_work(program, room) or program.work
 
     def objection(self, task: Task | int, room: int, times: float = 1) -> str:

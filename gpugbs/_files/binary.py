@@ -1,6 +1,7 @@
 """Recognise binary files, and read those of numpy and of MATLAB up to -v7.
 
-Sizes are checked before anything is loaded, and nothing is ever unpickled.
+An array's size is checked before it is loaded, unless it lies in a MATLAB struct, whose contents
+cannot be listed beforehand. Nothing is ever unpickled.
 
 A reader takes the open file and a `Request` (`request.py`), which holds the file's path, the
 array's name if the user gave one, and notes for the user. `check_size` refuses an array that would
@@ -47,9 +48,9 @@ def reader_for(start: bytes, path: str) -> Reader | None:
     if hdf5.recognises(start):
         return hdf5.read
     # MATLAB's format 4 has no signature, so the file's name must tell. Its header consists of small
-    # 32-bit integers, whose zero bytes set it apart from text that is also named .mat. The formats
-    # of -v6 and -v7 both begin with "MATLAB 5". The 128 bytes are a chosen length, which covers
-    # that header.
+    # 32-bit integers, whose zero bytes set it apart from text that is also named .mat. The 128
+    # bytes are a chosen length, which covers that header. The formats of -v6 and -v7 both begin
+    # with "MATLAB 5".
     is_version_4 = path.removesuffix(".gz").endswith(".mat") and b"\0\0\0" in start[:128]
     return _read_mat if start.startswith(b"MATLAB 5") or is_version_4 else None
 
@@ -156,6 +157,7 @@ def _read_mat(file: IO[bytes], request: Request) -> Array:
     from scipy.io import loadmat, whosmat
 
     with warnings.catch_warnings():
+        # Such a warning would be about how scipy is called, and not about the user's file.
         warnings.simplefilter("ignore", DeprecationWarning)
         listed = whosmat(file)
         shapes = {key: shape for key, shape, kind in listed if kind not in _NOT_NUMBERS}

@@ -40,6 +40,7 @@ from gpugbs._matrices.surveyed import complex_stack
 from gpugbs._matrices.sweeps import Machine
 from gpugbs._matrices.whole import whole_permanent
 
+# The next three limits are rough, and only choose among the algorithms.
 # Up to so many complex multiply-adds, Glynn's formula takes less time than a search for structure.
 _PLAIN_WORK = 4e7
 # Up to so many rows, the same holds for Glynn's formula in exact arithmetic.
@@ -59,12 +60,12 @@ def permanent(matrix: Any, *, device: str = "auto") -> Any:
     Per A = Σ ∏ A[i, σ(i)], over all permutations σ. A large matrix that can be permuted to
     triangular blocks takes only as long as those blocks do.
 
-    A value has at least six digits, however heavily its terms cancel. One that is zero by
-    interference comes out as zero or as rounding noise. One matrix of whole numbers with up to 24
-    rows gets its exact value, if that is below 2⁵³.
+    A value has at least six digits, however heavily its terms cancel. The exception is one that is
+    zero by interference, which comes out as zero or as rounding noise. One matrix of whole numbers
+    with up to 24 rows gets its exact value, if that is below 2⁵³.
 
     torch and JAX can differentiate it once, also under `vmap` and `jit`. A matrix without structure
-    may take a day, which allows about 45 rows on two cores.
+    is refused if it would take over a day, which allows about 45 rows on two cores.
 
     Args:
         matrix: anything that numpy can read, or an array of CuPy, torch or JAX on any device.
@@ -138,7 +139,8 @@ class Permanent:
             return np.ones(count, dtype=complex), np.zeros(count, dtype=np.int64)
         # `complex_stack` gives a contiguous complex array of count × n × n.
         stack, step = complex_stack(array), max(1, _ENTRIES_AT_ONCE // n**2)
-        # The count is only a quick test. `checks.finite` then raises the error for the user.
+        # Counting the finite entries is only a quick test. `checks.finite` then raises the error
+        # for the user.
         if np.count_nonzero(np.isfinite(stack)) < stack.size:
             checks.finite("matrix", stack.reshape(array.shape))
         if count <= step:
@@ -173,6 +175,8 @@ def _scaled(stack: Array, device: str, is_alone: bool) -> tuple[Array, Array]:
 
 def _by_blocks(matrix: Array, device: str, is_alone: bool) -> Scaled:
     """Multiply the blocks' permanents, the small ones first, since a zero spares the others."""
+    # With its rows and columns permuted, the matrix has only zeros on one side of the blocks on its
+    # diagonal. A term that left those blocks would meet a zero, so the permanent is their product.
     # There is a stack of blocks for each size, or None if the zeros leave the permanent no term.
     if (stacks := triangular_blocks(matrix)) is None:
         return Scaled(0j, 0)
@@ -232,8 +236,9 @@ def _made_exact(matrix: Array, estimate: Scaled) -> Scaled:
     if matrix.imag.any():
         (mantissa,), (exponent,) = exact_permanents(matrix[None])
         return Scaled(mantissa, exponent)
-    # `whole_permanent` finds the last binary digits with integers that wrap around, and takes the
-    # leading ones from the estimate.
+    # `whole_permanent` finds the last 64 − n binary digits for n rows, with integers that wrap
+    # around, and takes the leading ones from the estimate. For 24 rows and a value below 2⁵⁴ those
+    # are at most 14, which six decimal digits cover.
     near = math.ldexp(estimate.mantissa.real, int(estimate.exponent))
     return Scaled(complex(whole_permanent(matrix.real, near)), 0)
 
@@ -241,7 +246,9 @@ def _made_exact(matrix: Array, estimate: Scaled) -> Scaled:
 def _with_care(stack: Array, device: str) -> tuple[Array, Array]:
     """Compute permanents for which Glynn's formula is slow or in doubt.
 
-    Small ones take exact arithmetic. Large ones are treated as hafnians, which finds any structure.
+    Small ones take exact arithmetic. Large ones are treated as hafnians, whose code looks for a
+    structure that makes them quick. Without one it returns to Glynn's formula, and it takes exact
+    arithmetic if the digits are lost.
     """
     if (n := stack.shape[1]) <= _MOST_PLAIN_ROWS:
         return exact_permanents(stack)

@@ -110,13 +110,15 @@ def cost_of(method: Method, shots: range) -> Cost:
         # This is the mean over the distribution, without the sizes beyond the `likely` ones.
         each = sizes.base_work + sizes.work_up_to(likely)
     cost.work = float(first.work.sum()) + each * len(cost.rest)
-    # Some stages list all patterns of a size when they first meet it. That is counted once for each
-    # size of the first shots, and for the largest likely one.
+    # Some stages list the chances of all patterns of a size when they first meet it, and draw every
+    # shot of that size from the list. That is counted once for each size of the first shots, and
+    # for the largest likely one.
     for stage, histogram, top in zip(stages, cost.sizes, likely, strict=True):
         met = np.minimum(np.append(np.flatnonzero(histogram), top), stage.limit)
         cost.once += sum(map(stage.listing_work, positive_values(met)))
     if method.filters.conditions:  # the later attempts at a shot have other sizes
-        # The chance UNMET is shared out among the shots, which are numbered from 0 to this stop.
+        # The chance UNMET is shared out among all shots of the run, which are numbered from 0, even
+        # if `shots` is only a later part of it.
         cost.largest = list(map(max, cost.largest, sizes.reached(UNMET / shots.stop)))
     return cost
 
@@ -224,7 +226,8 @@ def expected_counts(sizes: Sizes, cost: Cost) -> list[Array]:
         counts = np.zeros(length)
         counts[: len(first)] = first
         # The later shots follow the distribution if it is known, and are otherwise taken to be like
-        # the first ones.
+        # the first ones. There are first shots then, since only a method that foresees its sizes
+        # has a mere bound.
         if sizes.is_exact:
             counts[: len(chances)] += len(cost.rest) * chances[:length]
         else:

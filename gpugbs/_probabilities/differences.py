@@ -6,7 +6,8 @@ reading has F(z = 1) less all lower ones. A detector that counts is the limit of
 F is the generating function of `near_vacuum.py`. The points z at which a reading needs it are that
 reading's *nodes*. This is the slowest algorithm, and the last resort of all the others.
 
-It is slowest for distinguishable inputs, because each adds two rows to every determinant.
+It is slowest for distinguishable inputs. Each adds a mode of its own, whose light reaches several
+detectors, so its two rows must be eliminated anew for every term of the sum.
 
 F(z) = ⟨∏ zᵢ^nᵢ⟩ for the photon counts nᵢ, so F(j/N) is the chance that all of a detector's photons
 land in j given pixels. A reading is *clipped* if it is the detector's largest, and so stands for
@@ -14,10 +15,11 @@ all higher ones too. The sum for a pattern has a term for each choice of one nod
 detector. Everything is divided by F(0) = p(0), the probability that no detector reads anything.
 
 A `NearVacuum` holds F's matrix A, bordered by its vector b, as a *main* part and further
-independent parts. A is the sum of a term from B, which pairs photons, and one from C, which makes
-the state mixed, and b comes from the loops γ (`_states/bargmann.py`). The quadratures of the main
-part are integrated out in *stages*: stage i takes those that reach only detector i, and the last
-stage those that reach several.
+independent parts, each of which is a source whose photons may reach any of several detectors. A is
+the sum of a term from B, which pairs photons, and one from C, which makes the state mixed, and b
+comes from the loops γ (`_states/bargmann.py`). The quadratures of the main part are integrated out
+in *stages*: stage i takes those that reach only detector i, and the last stage those that reach
+several.
 
 Its `blocks` are stacks of equally large parts, and the first holds the main part alone. A block has
 the term from B with the border as `pairing`, the term from C as `mixing`, and their sum as
@@ -48,7 +50,7 @@ from gpugbs._states.elimination import as_decimals, integrated, with_digits
 
 _MOST_WORK = 2e11  # in complex multiply-adds, which is about a minute
 # This is log₁₀ of the relative error that is accepted. Errors and sizes below are decimal
-# logarithms too.
+# logarithms too. The error is only estimated, so this asks for two digits more than are promised.
 _LOG_TOLERANCE = -8
 # A sum counts as zero if it is 10³⁴ times smaller than the smallest term that the pattern's hafnian
 # could have (see `_light`). The 34 is a chosen margin. A larger one would cost more digits for each
@@ -206,8 +208,10 @@ def log_sum(near_vacuum: NearVacuum, readout: Readout, readings: Array) -> float
             if total > 0 and error <= total.adjusted() + _LOG_TOLERANCE:
                 # Twenty digits of the logarithm are enough to fill a double.
                 return float(total.ln(decimal.Context(20)))
+        # The state's entries are doubles, and their rounding can take a probability of 0 below 0.
+        # So a sum that is negative by more than its error counts as zero too.
         if error < floor or (total < 0 and error < total.adjusted()):
-            return -math.inf  # a negative sum is the rounding of a zero in the state's own entries
+            return -math.inf
         # Add the digits that would take the error below `floor`, but no more than double them. At
         # least 20 are added, so that a further try is worth its time.
         digits += max(20, min(digits, math.ceil(error - floor) + 1))
@@ -239,9 +243,10 @@ def _integrated(bordered: Array, z: Array) -> tuple[Array, Any]:
 
     `bordered` is a stack of matrices, and the last axis of `z` runs over the quadratures. With
     Z = diag(z), the determinant is that of I − Z·A on those quadratures, and the last corner gains
-    their share of F's exponent. `_states/elimination.py` does the steps, for I + A·diag(loss).
+    their share of F's exponent. `_states/elimination.py` does the steps for I + A·diag(loss), with
+    any numbers as the loss, so it is given −z. The axis of the quadratures goes first for it.
     """
-    return integrated(bordered, np.moveaxis(-z, -1, 0))  # near the vacuum, −z acts as the loss
+    return integrated(bordered, np.moveaxis(-z, -1, 0))
 
 
 def _sums(near_vacuum: NearVacuum, nodes: list[Nodes], number: type) -> tuple[Any, Any]:

@@ -1,9 +1,10 @@
 """The public function that states the error of `method="mps"`.
 
-That method holds the state's *pure part*, which is what remains without its random displacement, as
-a matrix product state. A *cut* divides the row of modes in two. A state's *strength* is its amount
-of light, which a state that is made from a graph may leave open. The decorator turns a bare
-MemoryError into a CapacityError with an explanation.
+A mixed Gaussian state is a pure one, its *pure part*, with a random displacement. The method holds
+the pure part as a matrix product state, and draws the displacement for each shot. A *cut* divides
+the row of modes in two. A state's *strength* is its amount of light, which the user may leave
+unstated, since it drops out at a fixed total of photons. The discarded weight does depend on it.
+The decorator turns a bare MemoryError into a CapacityError with an explanation.
 """
 
 from gpugbs._core import checks
@@ -17,9 +18,9 @@ from gpugbs._runs.run import Run
 def discarded_weight(state: GaussianState, bond: int) -> float:
     """Estimate how much of the state `method="mps"` leaves out with this bond size.
 
-    The estimate is a mean over 256 to 16,384 shots with a fixed seed. It is right to about a tenth,
-    or less well where it is tiny. A later call of `sample` with this state and bond reuses the
-    set-up.
+    Truncation takes some share of each shot's squared norm as it is drawn. The estimate is the mean
+    of that share over 256 to 16,384 shots with a fixed seed. It is right to about a tenth, or less
+    well where it is tiny. A later call of `sample` with this state and bond reuses the set-up.
 
     Args:
         state: The state to be sampled.

@@ -1,4 +1,4 @@
-"""When a matrix counts as symmetric. Each entry is judged by itself and by its own two rows.
+"""When a matrix counts as symmetric. Each entry is judged mainly by itself and by its two rows.
 
 The gap between A[i, j] and A[j, i] is put down to rounding in three cases.
 
@@ -7,7 +7,8 @@ The gap between A[i, j] and A[j, i] is put down to rounding in three cases.
    U·D·Uᵀ leaves such noise where its terms cancel.
 3. It is the noise of numbers near 1, and also noise beside the matrix's largest entry. A difference
    such as I − Q⁻¹, with Q the covariance matrix of a state's Husimi function, leaves whole rows of
-   such noise for modes without light.
+   such noise for modes without light. The second condition keeps a matrix from passing merely
+   because all its entries are tiny.
 
 Compiled code applies the same rule to arrays of many matrices, in `_backends/survey.py` and
 `kernels/stacks/hafnians.cu`.

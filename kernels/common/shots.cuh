@@ -39,8 +39,9 @@ template <class T> struct Choice {
 // found if the total is zero or not finite, or if rounding leaves the weights short of their goal.
 //
 // No weight is stored. A caller that does not know their `total` passes 0, and they are then summed
-// first. The search starts at the nearer end, so it computes only a quarter of the weights on
-// average. From the far end, the same point lies at (1 − uniform) * total.
+// first. The search starts at the nearer end, so if the weights are spread evenly over many modes,
+// it computes only a quarter of them on average. From the far end, the same point lies at
+// (1 − uniform) * total.
 template <class T, class Weigh>
 __device__ inline Choice<T> choose_mode(int modes, T total, double uniform, Weigh weigh) {
     if (total == 0) {

@@ -2,10 +2,10 @@
 //
 //     2ⁿ⁻¹·Per A = Σ_δ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j],    over the signs δᵢ = ±1 with δ₀ = 1
 //
-// c equal rows form one "digit" k = 0 … c, the number of their minus signs. It adds c − 2k times
-// the row to the column sums, and has the weight (−1)ᵏ·C(c, k). A "state" of some digits gives each
-// a value, and is numbered in mixed radix. The last state adds the negative of what the first does,
-// and so on inwards.
+// The fixed row 0 is set apart. Of the others, c equal rows form one "digit" k = 0 … c, the number
+// of their minus signs. It adds c − 2k times the row to the column sums, and has the weight
+// (−1)ᵏ·C(c, k). A "state" of some digits gives each a value, and is numbered in mixed radix. The
+// last state adds the negative of what the first does, and so on inwards.
 //
 // A block takes one part of one matrix's sum. The digits fall into four groups:
 //   - Two groups give a thread four states each, which add ±x₀ or ±x₁, and ±y₀ or ±y₁. So a thread
@@ -16,13 +16,15 @@
 // A group that has more states than that takes several "rounds".
 //
 // The columns are taken in pairs (a, b). Let s be what the other rows add to a column's sum,
-// and let m = xᵢ ± yⱼ. The two chains that add m and −m then get the factors
+// and let m = xᵢ ± yⱼ, where i and j are 0 or 1. The two chains that add m and −m then get the
+// factors
 //
 //     (sₐ ± mₐ)·(s_b ± m_b) = (sₐ·s_b + mₐ·m_b) ± (sₐ·m_b + s_b·mₐ).
 //
 // mₐ·m_b comes from a table. The last bracket is linear in s and in m, so it is a sum of entries
 // from tables too. A term thus takes 4.5 instructions for each column, where a sum and a product
-// for each would take 6. Both ways round by about 10⁻¹⁶ of the rows that are added up.
+// for each would take 6. The accuracy is alike: either way, a column's sum is in effect rounded by
+// about 10⁻¹⁶ of the size of its entries, and not of the sum.
 //
 // The 4.5 is counted from `multiply`. For 16 terms and two columns, it takes 12 real instructions
 // for `sums`, 4 for `both`, and 16 for each of the eight m, which makes 144.
@@ -277,9 +279,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) glynn_sums(
     const Digits digits = {rows + matrix * n * n, copies + matrix * n, binomials, n};
     if (threadIdx.x == 0) {
         // Row 0 is fixed, so the digits begin at 1. x and y aim at four states each, and the low
-        // group at LOW_STATES. That takes a further digit as long as it would fill no more than
-        // half of its lanes. The high group takes the rest. Its states may be too many for an int,
-        // so `Walker::begin` counts them itself.
+        // group at LOW_STATES. While that group fills no more than half of its lanes, it takes a
+        // further digit even if it then needs several rounds. The high group takes the rest. Its
+        // states may be too many for an int, so `Walker::begin` counts them itself.
         tables.x = digits.group(1, 4, 1), tables.y = digits.group(tables.x.end, 4, 1);
         tables.low = digits.group(tables.y.end, LOW_STATES, LOW_STATES / 2);
         tables.high = {tables.low.end, tables.low.end, 0};

@@ -14,6 +14,12 @@
 // "position" is its index in the shot, an "edge" is the matrix entry of two vertices, and a "loop"
 // is the weight with which a vertex stays unpaired. A tile's "weights" are the edges that it needs.
 //
+// The cofactor of v in S is a sum over the cofactors of S without v's class, each times its edge to
+// v's partner. So a subset makes the cell of each class that it lacks, for the subset that has
+// gained that class. The sums start from the "sources", whose cofactors are in the table: u, and
+// with loops a further vertex whose edges are the loops. The same sum with the edges of another
+// vertex, the "closer", gives the hafnian of the subset with u and that vertex.
+//
 // The `Workspace` has the pointers to global memory and the sizes that the host has chosen. A pack
 // has 2^pack_bits members, and each has an "arena" of `arena_size` entries and room for a matrix of
 // `side` rows. The `Plan` describes the sweep at hand. In it, `middle_subsets` counts a tile's
@@ -28,8 +34,8 @@
 // their vertices together with the two sources.
 
 // The description of the tile at hand, which `Sweep::locate` writes. The tile's weights have a
-// column for each vertex that a subset can hold. They have a row for each class that a subset can
-// gain, and one for the closer.
+// column for each source and each vertex that a subset can hold. They have a row, with the edges of
+// both vertices, for each class that a subset can gain, and one for the closer.
 struct Tile {
     int index, held, lacking;  // the tile's index, and how many top classes it holds and lacks
     // The positions in the shot: one vertex for each column, and two for each row.
@@ -52,9 +58,9 @@ __device__ inline Notes& notes() { return *(Notes*)shared_memory; }
 
 // One shot's global memory, which holds its table and behind that its cells.
 // `first` and `second` are the bytes by which a table entry moves if its subset gains inner class 0
-// or 1, or 0 if that class is unused. `table_slot` (plan.cuh) turns a subset into its index.
-// The table also has a bit for u's own pair, which the sweep's subsets lack, so that function
-// inserts a zero at the bit `own_bit`.
+// or 1, or 0 if that class is unused, as in a sweep of fewer than two classes. `table_slot`
+// (plan.cuh) turns a subset into its index. The table also has a bit for u's own pair, which the
+// sweep's subsets lack, so that function inserts a zero at the bit `own_bit`.
 struct Arena {
     const Plan& plan;
     cplx* const table;
@@ -65,8 +71,9 @@ struct Arena {
     // If an inner class is unused, a subset with it gets the entry of the one without. That does no
     // harm, since only its supersets take from it, and they do not exist either.
     // Source 0 is the vertex from which the sweep starts, whose cofactor is the subset's own
-    // hafnian. Source 1 stands for the loops, and its cofactor lies `own_stride` entries further
-    // on.
+    // hafnian. Source 1 stands for the loops, and its cofactor is the loop hafnian of the subset
+    // with u. An earlier step has left that `own_stride` entries further on, in the half of the
+    // table that is meant for u's pair.
     __device__ Quad source(int which, int outer) const {
         const cplx* empty = table + (which * plan.own_stride + table_slot(own_bit, 4 * outer));
         const cplx* with_second = moved(empty, second);
@@ -114,8 +121,9 @@ struct Pack {
     }
     // Return where one class's cells in a tile begin if the whole sweep is stored. A sweep is
     // stored if a later step may reuse its cells. A tile then has `stored_slots` slots: one for
-    // each top class, then one for each middle class, and last one that the inner classes share.
-    // Here and in `passing`, the result is counted in cells, and is for `Arena::cell`.
+    // each top class, then one for each middle class, and last one that the inner classes share,
+    // since each of those is in only two of the four inner subsets. Here and in `passing`, the
+    // result is counted in cells, and is for `Arena::cell`.
     __device__ int stored(int tile, int slot) const {
         return plan.first_cell + (tile * stored_slots(plan) + slot) * plan.middle_subsets;
     }

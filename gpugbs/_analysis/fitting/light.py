@@ -1,9 +1,12 @@
 """The generating function of the counts at two detectors, and its derivatives by the parameters.
 
 For the photon counts nᵢ and nⱼ, and a number u for each detector that is called its *loss*,
-F = ⟨(1 − uᵢ)^nᵢ·(1 − uⱼ)^nⱼ⟩. Take the two modes' quadratures in the order xᵢ, pᵢ, xⱼ, pⱼ, with
-ħ = 2. Their *excess* Y = (covariance − I)/2 is a 4 × 4 matrix, and their *centre* d is half their
-mean (see `_states/moments.py`). With U = diag(uᵢ, uᵢ, uⱼ, uⱼ),
+F = ⟨(1 − uᵢ)^nᵢ·(1 − uⱼ)^nⱼ⟩. The fit finds the moments of the detectors' readings as weighted sums
+of F at a few losses. At u = 1, for instance, F is the chance that neither gets a photon.
+
+Take the two modes' quadratures in the order xᵢ, pᵢ, xⱼ, pⱼ, with ħ = 2. Their *excess*
+Y = (covariance − I)/2 is a 4 × 4 matrix, and their *centre* d is half their mean (see
+`_states/moments.py`). With U = diag(uᵢ, uᵢ, uⱼ, uⱼ),
 
     ln F = −½·ln det(I + Y·U) − dᵀ·U·(I + Y·U)⁻¹·d.
 
@@ -22,10 +25,13 @@ input, and a kind of `light`. Their `thermalisation` is the share of m that is l
 `indistinguishability` is the Hong–Ou–Mandel visibility between two inputs.
 
 Partly distinguishable sources have the share c of each input in a mode that is common to all. The
-rest is in the input's *own mode*, which interferes with nothing. Through the transfer matrix T, the
+rest is in the input's *own mode*, which interferes with nothing. Two photons are both in the common
+mode with the chance c², which is thus the indistinguishability. Through the transfer matrix T, the
 two detectors give the own mode of input k the loss (1 − c)·(uᵢ·|Tᵢₖ|² + uⱼ·|Tⱼₖ|²). D is the matrix
-of these losses in the basis of the squeezers' quadratures, and couples only partners. With
-E = (I + ν·D)⁻¹, the own modes add ½·ln det E to ln F, and make Y = c·B·E·ν·Bᵀ.
+of these losses in the basis of the squeezers' quadratures, and couples only partners. The squeezers
+thus meet the loss D + c·Bᵀ·U·B in all, and with E = (I + ν·D)⁻¹ its determinant factorises as
+det(I + ν·D)·det(I + c·B·E·ν·Bᵀ·U). So the own modes add ½·ln det E to ln F, and make
+Y = c·B·E·ν·Bᵀ.
 """
 
 import math
@@ -144,7 +150,9 @@ class Tilted:
         diagonal = losses @ light.own_diagonal[self.pairs]
         between = losses @ light.own_between[self.pairs]
         growth = (nu + other) * diagonal + nu * other * (diagonal**2 - between**2)
-        # 1 + growth is the determinant of a block of I + ν·D. Both partners hold it, hence ¼.
+        # 1 + growth is the determinant of a block of I + ν·D. Both partners hold it, hence ¼. For a
+        # squeezer that is its own partner, `between` is 0, and 1 + growth is the square of its one
+        # entry.
         self.log -= _log1p(growth).sum(axis=2) / 4
         # These are a quadrature's entries of E: its own, and that in its partner's row.
         self._own = (1 + other * diagonal) / (1 + growth)
@@ -197,8 +205,9 @@ class Tilted:
         # c·bᵀ·H·b, where b is its column of B·E. `pulled` holds H·b for all columns.
         pulled = by_excess @ rows
         by_nu = common * _dot(rows, pulled)
-        # A phase turns the column of each squeezer's x into that of its p, and the latter into
-        # minus the former, at half the rate. That half cancels against the two factors b in Y.
+        # A change dφ of a source's phase turns its squeezers by dφ/2, and leaves D as it is. That
+        # gives ν the two entries (νₓ − νₚ)·dφ/2 between each squeezer's x and p, and the same rule
+        # for dν applies.
         (x, p), (pulled_x, pulled_p) = np.split(rows, 2, axis=3), np.split(pulled, 2, axis=3)
         nu_x, nu_p = np.split(common * light.nu, 2)
         by_phase = nu_x * _dot(p, pulled_x) - nu_p * _dot(x, pulled_p)

@@ -2,7 +2,8 @@
 
 Two passes go through the shots. The first sums the readings and their products over blocks of
 rows, and so finds the detector, the pair and the combinations that have moved most. The second
-evaluates those for every shot.
+evaluates those for every shot. The test for drift compares the shots only with each other. The
+state's predictions serve to choose the quantities, and to say which part of a run has drifted.
 
 A *row* is a shot, and a *stretch* is a range of consecutive rows (see `stretches.py`).
 
@@ -133,7 +134,8 @@ class _Watcher:
         self.upper = np.triu_indices(len(self.paired))
         # `trial.pair_moments` has the state's means and covariances for `trial.paired`, a sorted
         # list of modes that includes ours. `correlations` is thus what the state predicts for the
-        # product of two distinct standardised readings.
+        # product of two distinct standardised readings. It may ignore the run's conditions, which
+        # is good enough for choosing pairs and weights.
         places = trial.paired.searchsorted(self.paired)
         covariance = trial.pair_moments[1][np.ix_(places, places)]
         self.correlations = covariance * np.outer(*[self.scales[self.paired]] * 2)
@@ -149,7 +151,7 @@ class _Watcher:
 
     @property
     def state_means(self) -> Array:
-        """The state's mean readings under the conditions, or NaN if they are not known.
+        """The state's mean readings under the run's conditions, such as a herald, or else NaN.
 
         They are exact if there is a formula, and else those of the reference, a set of simulated
         shots.
@@ -191,7 +193,10 @@ class _Watcher:
         sums, modes = self._sums(), self.shots.modes
         one = np.ones(1, dtype=np.float32)
         # `strongest_column` finds the column, and the stretch of blocks, whose sum departs most
-        # from what the column's mean predicts, measured against its noise.
+        # from what the column's mean predicts, measured against its noise. The cubes in `moments`
+        # keep one rare event from outranking a real drift. The stretch records from how many
+        # candidates it was chosen, and the test allows for those, so all rows may serve both to
+        # choose and to test.
         mode, stretch = strongest_column(
             sums.columns[:, :modes], self.short_edges, sums.moments[:, :modes]
         )
@@ -205,12 +210,13 @@ class _Watcher:
             yield _Form(f"the correlation of modes {i} and {j}", pair, np.diag(one, 1), stretch)
             weights = self._interference(sums.squares)
             yield _Form("the strength of their correlations", self.paired, weights)
-        # A combination that is fitted to some rows would seem to have moved in those very rows.
-        # So the even rows choose it and its stretch, and the odd rows alone test it.
-        # Before the row e there are (e + 1)//2 even rows and e//2 odd ones. `sizes` counts the even
-        # rows of each long block, and `odd_edges` gives the blocks' edges among the odd rows.
-        # `strongest_direction` finds the blocks `first` … `last` − 1 in which many quantities have
-        # moved together. `moved` is how far each has moved there, and serves as its weight.
+        # A combination that is fitted to some rows would seem to have moved in those very rows, and
+        # its candidates cannot be counted. So the even rows choose it and its stretch, and the odd
+        # rows alone test it. Before the row e there are (e + 1)//2 even rows and e//2 odd ones.
+        # `sizes` counts the even rows of each long block, and `odd_edges` gives the blocks' edges
+        # among the odd rows. `strongest_direction` finds the blocks `first` … `last` − 1 in which
+        # many quantities have moved together. `moved` is how far each has moved there, and serves
+        # as its weight.
         sizes, odd_edges = np.diff((self.long_edges + 1) // 2), self.long_edges // 2
         moved, first, last = strongest_direction(sums.readings, sizes)
         stretch = Stretch(odd_edges[first], odd_edges[last])

@@ -37,8 +37,9 @@ def _measure_asymmetry(
 
     `rounding` has the fields of a `Rounding`, which says how large a gap counts as rounding.
     Products of the entries stay in floating-point range if each is within the factor `reach` of 1.
-    If the entries are also real and not negative, no digits can be lost, and the size is reported
-    as 0. `rows` is scratch memory with one complex number for each row of a matrix. The threads
+    If they are so and positive, or else 0, no terms can cancel and no digits can be lost. The size
+    is then reported as 0, so that no hafnian lies far below it. `rows` is scratch memory, in which
+    `survey` keeps the sum and the largest of each row's moduli as one complex number. The threads
     take their matrices from the shared `counter` (see `_core/compiled/threads.py`).
 
     `matrices` is count × n × n, and `has_loops` says that their diagonals count, as in a loop

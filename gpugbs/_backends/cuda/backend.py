@@ -50,8 +50,8 @@ class CudaBackend:
     def matrix_bytes(self, task: Task) -> int:
         """Return the most resident bytes: the graph's matrix, and the copy that draws read.
 
-        An entry takes 16 bytes in the matrix, which is complex128. The copy has the task's
-        precision.
+        `graph_size` counts the entries, and each takes 16 bytes in the matrix, which is complex128.
+        The copy has the precision that the task runs in, which need not be the one asked for.
         """
         return task.graph_size * (16 + COMPLEX_TYPES[task.precision(self.precision)].itemsize)
 
@@ -90,7 +90,8 @@ class CudaBackend:
         # `graph.edges` is matrices × kinds × kinds, and the first `graph.outputs` kinds are the
         # output modes. A *factored* graph holds instead a matrix F of kinds × rank, whose F·Fᵀ is
         # the edges. Any other has the rank 0. `unitary` says that the edges form a unitary matrix,
-        # so that a draw knows the sum of its weights beforehand.
+        # so that a draw knows the sum of its weights beforehand: the weights are the squared moduli
+        # of that matrix times a vector, whose norm it keeps.
         precision, (count, kinds, _) = task.precision(self.precision), graph.edges.shape
         named = {"kinds": kinds, "rank": graph.rank, "unitary": graph.unitary}
         named |= {"output_pitch": kinds, "edge_pitch": kinds * kinds * (count > 1)}
@@ -139,7 +140,7 @@ class CudaBackend:
 def batch_room(free: int, limit: int | None) -> int:
     """Return the bytes that a batch of shots may take, given the free bytes and the user's limit.
 
-    Half of the free memory is left to the display and to other programs.
+    A chosen share, half of the free memory, is left to the display and to other programs.
     """
     return min(free // 2, limit or free)
 

@@ -46,7 +46,8 @@ def width_for(relative: Array, absolute: Array) -> Array:
     """Return the least width that is accurate enough, for each entry of the arguments.
 
     A floating-point width must round to within `relative`, and a fixed-point one to within
-    `absolute`. The result is capped at the widest format.
+    `absolute`. No double is so small as to need the widest format, so the cap at that is only a
+    guard.
     """
     # This inverts `rounding_of`, with 2⁶ in place of its factor of the width. That is on the safe
     # side, since even the least `absolute` gives only 46 limbs. 5e-324 is the least positive

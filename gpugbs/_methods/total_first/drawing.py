@@ -3,11 +3,14 @@
 `method.py` describes the halves, and defines input, group, loops and amplifier. Throughout, row i
 is attempt `numbers[i]` at the shot `shots[i]`.
 
-In short, the *inputs* are the modes in which the state's counts are easy to draw. A *group* is a
-set of coupled output modes, in which the photons of its inputs have to be placed. The *loops*
-displace the state, and are called c in the inputs and γ in the outputs. *Amplifiers* add further
-photons, which need no hafnian. A *collision* is two photons in one mode or detector, which the
-option `collision_free` forbids.
+In short, the state is a mixture of pure states that differ only in their displacement. Each is a
+product state in the *input* modes, so their counts are easy to draw. An interferometer leads from
+the inputs to the outputs. It conserves photons, so those counts give the totals. A *group* is a set
+of coupled output modes, in which the photons of its inputs have to be placed. The *loops* displace
+the state, and are called c in the inputs and γ in the outputs. For a mixed state they are drawn
+anew in each attempt. A lossy state also equals a purer, dimmer one followed by *amplifiers*. Those
+act classically on the counts, so the photons that they add need no hafnian. A *collision* is two
+photons in one mode or detector, which the option `collision_free` forbids.
 
 A shot is *attempted* until it meets the run's conditions, such as a *herald*, which asks for given
 readings at some detectors. Its *pattern* is its count in each mode. A `Drawn` holds the inputs'
@@ -81,8 +84,9 @@ class Drawing:
         for group in self.groups:
             self.lone[group.inputs] = False
         # A fixed total that all belongs to one group is known without the inputs' counts. `photons`
-        # is that total, or None if it is not fixed. `is_direct` says that the counts are drawn
-        # given their sum, so that the amplifier's part of the total can be drawn first.
+        # is that total, or None if it is not fixed. `is_direct` says that the total is fixed and
+        # the counts are drawn given their sum. There is then at most one amplifier, whose part of
+        # the total is drawn first, and the inputs hold the rest.
         self.totals_need_no_counts = self.inputs.photons == 0 or (
             self.inputs.is_direct and len(self.groups) == 1 and not self.lone.any()
         )
@@ -138,8 +142,9 @@ class Drawing:
                 group_totals[:, index] = drawn.counts[:, group.inputs].sum(axis=1)
             others = drawn.counts[:, self.lone].sum(axis=1) + drawn.added.sum(axis=1)
             totals = group_totals.sum(axis=1) + others
-        # An attempt is hopeless with fewer photons than a herald or the wanted clicks need. Without
-        # collisions, it is so too with more photons than detectors, or than modes to hold them.
+        # Loss is part of the state, so every photon that is drawn reaches a detector. An attempt is
+        # hopeless with fewer photons than a herald or the wanted clicks need. Without collisions,
+        # it is so too with more photons than detectors, or than modes to hold them.
         viable = totals >= self.options.measurement.least_photons
         if self.options.collision_free:
             viable &= totals <= self.state.detectors
@@ -172,7 +177,8 @@ class Drawing:
                     viable[rows] = self._record(batch, int(totals[rows[0]]), rows, index, patterns)
         if added.any():
             # `add_photons` draws the modes of the amplifiers' photons, and adds those to the
-            # patterns. `identities` selects its random numbers, and `most` sizes its scratch.
+            # patterns. It comes last, since an amplifier favours the modes that hold photons
+            # already. `identities` selects its random numbers, and `most` sizes its scratch.
             identities, most = (self.key, halves.shots, halves.numbers), int(halves.totals.max())
             add_photons(self.inputs.amplifiers, patterns, added, identities, most)
         return patterns, viable
@@ -205,7 +211,8 @@ class Drawing:
         Return which rows were not stopped by a collision, that is, by two photons in one mode.
 
         Each row has `total` photons. A shot that the arithmetic has failed stops the run, since
-        drawing it again would bias the samples.
+        failure depends on the photons that were drawn, and so drawing the shot again would bias the
+        samples.
 
         The status OUT_OF_RANGE says that the weights of a draw left the floating-point range, and
         LOST_DIGITS that rounding errors grew too large. `named` spells an option as the user would.

@@ -1,4 +1,7 @@
-"""Numbers that are held as mantissa·2^exponent, since they may lie beyond the range of a double."""
+"""Numbers that are held as mantissa·2^exponent, since they may lie beyond the range of a double.
+
+A `kernel` is compiled for Python to call, and an `inlined` function is for compiled callers alone.
+"""
 
 import cmath
 import math
@@ -59,7 +62,8 @@ def shifted(value: complex, exponent: int) -> complex:
 def in_range(mantissas: Array, exponents: Array, name: str) -> Array:
     """Return mantissas·2^exponents, and refuse any that a double cannot hold to six digits.
 
-    `name` is what the error message calls the value, such as "hafnian".
+    `name` is what the error message calls the value, such as "hafnian". The message gives the
+    size by the exponent alone, and so leaves out the mantissa's.
     """
     values = np.empty(len(mantissas), dtype=complex)
     if (lost := _shift_all(mantissas, exponents, values)) < 0:

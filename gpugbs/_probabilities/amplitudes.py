@@ -61,7 +61,8 @@ from gpugbs._states.bargmann import Bargmann
 from gpugbs._states.state import State
 
 # Hafnians of up to so many pairs of vertices are not worth sorting by their *collisions*, that is,
-# by how their photons share modes. The threshold is chosen, and affects only the speed.
+# by how their photons share modes. They are sorted only by the number of occupied modes, from which
+# a program estimates the collisions. The threshold is chosen, and affects only the speed.
 _SMALL_PAIRS = 12
 # A pattern that is e⁵⁰ ≈ 5·10²¹ times rarer than another of its total is in practice never drawn.
 _LOG_UNSEEN = -50.0
@@ -189,7 +190,8 @@ class Amplitudes:
 
         `positions` is patterns × photons. This serves the brute-force sampler, and skips most
         checks of `swept_log_weights`. Only a large hafnian is swept again, in another gauge, and
-        the two results must then agree to the relative error ACCURACY.
+        the two results must then agree to the relative error ACCURACY. A small weight needs no
+        digits of its own for a draw, since only its share of the sum of all weights matters.
         """
         task, backend = self.task(positions.shape[1], self.modes), self.backend("cpu", [])
         logs = again = self._evaluate(backend, task, positions)
@@ -230,8 +232,9 @@ class Amplitudes:
         else:
             # `photon_positions` turns counts into position lists.
             vertices = self._vertices(photon_positions(counts[rows], total))
-            # Patterns share a program if they have the same sorted counts. The sweep keeps its last
-            # pair of vertices aside, so the copies of those two vertices are part of the key too.
+            # Patterns share a program if they have the same sorted counts, since it depends only on
+            # how many pairs are equal, and not on their modes. The sweep's table leaves out the
+            # last pair of vertices, so the copies of those two vertices are part of the key too.
             last = (vertices[:, :, None] == vertices[:, None, -2:]).sum(axis=1)
             is_double = vertices[:, -1:] == vertices[:, -2:-1]
             # `last` has those two numbers of copies, and `is_double` says whether the two are of
@@ -296,7 +299,8 @@ class Amplitudes:
         before, bound = 0.0, 1.0
         for vertex in range(size):
             before, bound = bound, loop * bound + vertex * edge * before
-        # A bound that may have underflowed vouches for nothing.
+        # A bound that may have underflowed vouches for nothing. The limit is chosen, far above the
+        # smallest double.
         is_usable = bound > 1e-200
         return (1 + self.pure) * math.log(bound * ROUNDING / ACCURACY) if is_usable else math.inf
 
@@ -322,8 +326,9 @@ class Amplitudes:
         loops = None if self.loops is None else gauge * self.loops
         batch = Batch.placed(self._vertices(positions), loops)
         graph = self.graph if gauge == 1 else Graph(gauge**2 * self.graph.edges)
-        # `sweep` adds a check of a sweep that was split to fit the memory. It asks for seven
-        # digits, which single precision does not have.
+        # A sweep that is too large for the memory is split into parts, and can then lose more
+        # digits. `sweep` gives NaN where such a result keeps fewer than seven. Single precision
+        # never has so many, so it goes without that check.
         if self.precision == "double":
             sweep(backend, task, graph, batch)
         else:

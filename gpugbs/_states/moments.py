@@ -40,7 +40,7 @@ class SingleModes(NamedTuple):
 
         For one mode, det(I + X) = (1 + n)² − |m|². With the amplitude a, the first term is −((1 +
         n)·|a|² − Re(m̄·a²))/det(I + X). The 1 is kept out of `widening` so that dim light keeps its
-        digits, and only rounding could make it negative.
+        digits. A physical mode has |m|² ≤ n·(n + 1), so only rounding could make it negative.
         """
         n, m, a = self
         widening = np.maximum(2 * n + (n - np.abs(m)) * (n + np.abs(m)), 0)
@@ -60,7 +60,8 @@ class Moments:
     amplitude: Array  # ⟨aᵢ⟩
     is_purified: bool = False  # whether they were made pure, so that any impurity is rounding
     # These are the moments as the user gave them, if making them pure hid a trace of true impurity
-    # (see `physical` in `rounding.py`). Samplers ignore them, and probabilities use them.
+    # (see `physical` in `rounding.py`). Samplers ignore them. Probabilities use them, since that
+    # trace alone makes some patterns possible, such as an odd total from squeezed vacuum.
     finer: "Moments | None" = None
 
     @classmethod
@@ -198,7 +199,10 @@ class Subspace(NamedTuple):
 
 
 class PrincipalAxes(NamedTuple):
-    """The excess is axes·diag(ν)·axesᵀ. Axes that hold only vacuum may be left out."""
+    """The excess is axes·diag(ν)·axesᵀ. Axes that hold only vacuum may be left out.
+
+    The centre has no component along those, so it lies in the span of `axes`.
+    """
 
     nu: Array
     axes: Array
@@ -222,8 +226,10 @@ class PrincipalAxes(NamedTuple):
         Along each axis, ν becomes tilt·ν/(1 + (1 − tilt)·ν).
 
         The centre's component along it is multiplied by √tilt/(1 + (1 − tilt)·ν). Both follow from
-        multiplying X·(I + X)⁻¹ by the tilt, and (I + X)⁻¹·d by its root. A complex tilt gives no
-        physical state, and serves contour integrals over the total.
+        multiplying X·(I + X)⁻¹ by the tilt, and (I + X)⁻¹·d by its root. For those two give the
+        quadratic and the linear term of ln ⟨β|ρ|β⟩ + |β|² in a coherent state's amplitudes β, and
+        the reweighting multiplies β by √tilt there. A complex tilt gives no physical state, and
+        serves contour integrals over the total.
         """
         (nu, axes, centre), damping = self, 1 / (1 + (1 - tilt) * self.nu)
         centre = axes @ (np.emath.sqrt(tilt) * damping * (axes.T @ centre))

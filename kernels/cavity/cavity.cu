@@ -4,7 +4,9 @@
 // The state is exp(a†·B·a†/2 + γ·a†)|0⟩ with a random γ. Its amplitudes are loop hafnians, with a
 // vertex for each photon, the "edges" B between them, and a "loop" for each that stays unpaired. A
 // shot first draws a heterodyne outcome z for every mode. Each "step" then replaces the z of one
-// mode k, the "mode at hand", by a photon count.
+// mode k, the "mode at hand", by a photon count. The outcomes are normally distributed, and so easy
+// to draw. Each puts the number z in the place of its mode's a†, since z is the conjugate of the
+// measured amplitude. So a step need not sum over the counts of the later modes.
 //
 // The earlier modes that have photons are the "occupied" ones. Mode i has the loop gᵢ = γᵢ + Σ
 // Bᵢⱼ·zⱼ, over the later modes j that still have their z. A step treats a few of their photons
@@ -15,9 +17,12 @@
 //
 // A mode with the "self-edge" Λ and the "field" G is in the state exp(Λ·a†²/2 + G·a†)|0⟩. Its μ and
 // χ are the first two derivatives by G of the logarithm of its amplitude for the photons that it
-// has. They diverge near a zero of that amplitude. The "resonance" measures this, and is |χ|, or
-// less for a bright mode. A cap scales the response down until its resonance is at most 1/κ, for a
-// "stiffness" κ.
+// has. A change δ of its field thus multiplies the amplitude by about exp(μ·δ + χ·δ²/2). To treat
+// the mode as a mean field is to keep only this Gaussian factor, which adds Bᵢⱼ·μ to the field of
+// another mode and Bᵢⱼ²·χ to its self-edge. Near a zero of the amplitude μ and χ diverge, and the
+// expansion fails. The "resonance" measures this, and is |χ|, or less for a bright mode. A cap
+// scales the response down until its resonance is at most 1/κ, for a "stiffness" κ. The caps and
+// thresholds are empirical choices.
 //
 // From common.cuh, `real` and `cplx` are numbers in the job's precision, and `widen` and `narrow`
 // convert to and from the complex double `cdouble`. `squared` is |z|², and `add_product(sum, a, b)`
@@ -40,7 +45,7 @@ constexpr int HEARD = 4, ECHO = 5;              // Σ B·y and Σ B²·x, over t
 constexpr int SENT_Y = 6, SENT_X = 7;           // the message that the others have
 constexpr int MU = 8, CHI = 9;                  // the response. It is 0 for a mode in the focus.
 constexpr int Y_CHANGE = 10, X_CHANGE = 11;     // from that message to the present one
-constexpr int RANKS = 12;      // the claim to the focus, and the urgency of the message
+constexpr int RANKS = 12;      // the claim to the focus (re), and the message's urgency (im)
 constexpr int FIRST_ROW = 13;  // then two for each mode of the focus: its row of B, and that × χ
 // The host gives each block so many bytes of shared memory for its `CavityScratch`.
 constexpr int SCRATCH_BYTES = 5376;
@@ -225,6 +230,8 @@ struct CavityStep {
         // ν/modes is its mean |B|², of which a chosen quarter is added, so that a resonant mode has
         // a claim even where this one edge is small. The tiny LEAST_SCORE keeps every claim above
         // 0. The message is due if the second number is positive, so if ν·|Δy|² > threshold·|x|.
+        // The left side is the sum of the squares by which sending it would move the others'
+        // fields. Comparing that with |x| is empirical, and holds a resonant mode's message back.
         const real link = squared(edge(mode, own)) + strength / (4 * state.modes);
         plane(RANKS)[j] = {
             squared(found.chi) * link + real(LEAST_SCORE) * photons,
@@ -299,8 +306,8 @@ struct CavityStep {
     // Fill the focus. Return the number of its modes, and set `photons` to that of its photons.
     // It takes modes by their claims until it has `room` photons or no further mode fits. A chosen
     // mode loses its claim, so that it is not chosen again, and its response, so that it drops out
-    // of the mean fields. The mode at hand has the index `own_index`. It is listed last, as if with
-    // one photon, and is counted in neither number.
+    // of the mean fields. The mode at hand has the index `own_index`. It is listed last, and is
+    // counted in neither number. It also gets an entry in `owners`, which nothing reads.
     __device__ int choose(int room, int own_index, int& photons) const {
         int size = 0;
         for (photons = 0; photons < room; ++size) {
@@ -326,7 +333,9 @@ struct CavityStep {
     //
     // The μⱼ already hold a response to the messages y_b of the focus. The last sum takes that out,
     // since the edges R stand for it. In the last `second_orders` rows, R also gets the modes'
-    // response to each other's response, Σᵢⱼ B_ai·χᵢ·Bᵢⱼ·χⱼ·B_jb.
+    // response to each other's response, Σᵢⱼ B_ai·χᵢ·Bᵢⱼ·χⱼ·B_jb. Each such row costs a sum over
+    // all pairs of occupied modes, so the host asks for none, for that of the mode at hand, or for
+    // all. The mode at hand has no message to take out, since its z is a part of the loops g.
     __device__ void integrate_out(int size) const {
         for (int a = 0; a <= size; ++a) {
             const bool goes_further = a > size - rules.second_orders;
@@ -434,8 +443,10 @@ struct CavityStep {
 
     // Draw the count of the mode at hand with this uniform number, store it and return it. The
     // first `rounds` passes of the loop only renew the messages. If the polynomial then cancels too
-    // heavily, the step is done again with half the `room` for exact photons, and at last with
-    // none. If even that fails, the count stays TOO_HARD, which is negative.
+    // heavily, the step is done again with half the `room` for exact photons, which lowers the
+    // polynomial's degree, and at last with none. `respond_all` then restores the responses that
+    // `choose` has cleared. If even that fails, the count stays TOO_HARD, which is negative so that
+    // the host can tell.
     __device__ int draw(int own_index, double uniform) const {
         int count = TOO_HARD, rounds = rules.rounds;
         for (int room = rules.focus; count == TOO_HARD && room >= 0;) {
@@ -519,6 +530,8 @@ extern "C" __global__ void cavity_steps(
         if (threadIdx.x < min(shots.reported, entries))
             shots.conditionals[(first + mode) * shots.reported + threadIdx.x] =
                 widen(scratch.conditional[threadIdx.x]);
+        // The messages that fell due in this step's last `respond_all` go out for the next step.
+        // With no `rounds`, this is their only renewal.
         step.send_outdated();
         step.finish(count > 0 && is_coupled);
         occupied += count > 0 && is_coupled;

@@ -9,6 +9,10 @@
 //     D[S + pair of v][v] = k·Σ_{w ∈ S + u} W[v′, w]·D[S][w]
 //     g[S + pair of u] = Σ_{w ∈ S + u} W[u′, w]·D[S][w]
 //
+// The sums expand a hafnian by the vertex that v′ or u′ is matched with. Equal pairs are stored
+// only once, so w visits just one of them, and D is the sum of the cofactors of all k copies of v.
+// That is the reason for the factor k.
+//
 // The last line "closes" S. For the inner subsets of one tile (pass.cuh), all these sums have the
 // same weights, so they are small matrix products (product.cuh). A warp
 //
@@ -16,16 +20,18 @@
 //   2. finds those of the inner classes, which depend on each other, and
 //   3. writes the cells of each outer class that S can gain, and closes S.
 //
-// Loops are the edges to one more vertex ⋆, and they need two "stages". The first has ⋆ in the
-// place of u, and is closed with u, which gives E[S] = lHaf(S + u). In the second, ⋆ joins the sums
-// with the cofactors D[S][⋆] = E[S].
+// Loops are the edges to one more vertex ⋆, and all hafnians are then loop hafnians, lHaf. A vertex
+// that takes its loop uses up no other, so the sums need E[S] = lHaf(S + u), which is not in the
+// table. So there are two "stages". The first has ⋆ in the place of u, and is closed with u, which
+// gives E[S]. In the second, ⋆ joins the sums with the cofactors D[S][⋆] = E[S].
 //
 // pass.cuh defines the layout. In short, equal pairs form a "class". Up to four single pairs are
 // "inner", and a "tile" is one subset of the other, "outer" classes with all 16 subsets of the
 // inner ones. Its "digits" count its pairs of each outer class. One pair of its highest class, the
 // "top", is that of u, and the rest is S. A "cell" holds D for one outer class's two vertices in
-// one tile. The tiles whose top is the `last` class make the sweep that was asked for, and the
-// others its table.
+// one tile. The tiles whose top is the `last` class make the sweep that was asked for, and that
+// class holds only u and ⋆. The other tiles make its table, by smaller sweeps of their own. Each
+// takes vertex 0 of its top pair as its u, and closing with that vertex's partner gives its g.
 //
 // A tile's "index" is the value of its digits in mixed radix, to which a pair of class c adds
 // `pass.stride[c]`. That class has `pass.count[c]` pairs. A tile needs only tiles with one pair
@@ -65,7 +71,8 @@ struct alignas(16) Lists {
     int index, top, inputs, outputs;
 };
 
-constexpr int LARGE_TILE = 5;  // from so many products on, a tile saves registers in `add_outer`
+// From so many products on, a tile saves registers in `add_outer`. The value affects only speed.
+constexpr int LARGE_TILE = 5;
 
 // One product takes in two classes. PRODUCTS of them take in the sources u and ⋆, and then the
 // tile's inputs, with zeros for those that it does not have.
@@ -251,8 +258,10 @@ template <int PRODUCTS> struct WarpTile {
             if (2 * half + second < pass.inner) report(2 + 4 * half + t, settled[half]);
     }
 
-    // Step 3, for two outputs at a time. The top class's first row is that of u′, and its second
-    // that of u. So lanes with t = 0 get the table's new entry, and those with t = 1 get E.
+    // Step 3, for two outputs at a time. In the top class, vertex 0 is u, whose row holds the edges
+    // of u′, and the row of vertex 1 holds those of u. So lanes with t = 0 get the table's new
+    // entry, and those with t = 1 get E. If the top class can gain another pair, the same two sums
+    // also make its cell in the grown tile, whose S has one more pair equal to that of u.
     __device__ void pass_on(int stage, bool is_final) const {
         const int rows = pass.rows;
         // The last sweep adds nothing to the table.

@@ -2,9 +2,12 @@
 //
 // The vertices of a matrix W come in fixed pairs, and a "table" holds the hafnian of each subset S
 // of the pairs. For one more vertex u, a "sweep" finds the "cofactors" Haf(S + u − w) of the
-// vertices w in every S. u is a "source", which means that its cofactor is read from the table, and
-// a loop hafnian has a second source for the loops. To "close" S with a further vertex, the
-// "closer", is to sum that vertex's edges times the cofactors, which gives Haf(S + u + closer).
+// vertices w in every S. u is a "source", which means that its cofactor, Haf(S), is read from the
+// table. A loop hafnian has a second source, whose edges are the loops. Its cofactor is the loop
+// hafnian of S + u, since a vertex that takes its loop uses up no other. To "close" S with a
+// further vertex, the "closer", is to sum that vertex's edges times the cofactors, which gives
+// Haf(S + u + closer). The cofactor of w is such a sum too: it closes S without w's pair, and the
+// closer is w's partner.
 //
 // tile.cuh states the recurrence and computes one tile, and plan.cuh explains the words. A tile
 // reads the cells of the top classes that it holds, which earlier tiles have left in global memory.
@@ -13,15 +16,17 @@
 //
 //   run_all_tiles    The block does every tile, one after another.
 //   close_from_kept  An earlier sweep has stored all cells, so the subsets need only be closed.
+//                    That spares a second sweep when the same S + u is closed with a new vertex.
 //
 // A "class" is a pair of vertices, and the classes are inner, middle or top, in that order. There
 // are INNER = 2 inner classes and `plan.middle` middle ones, and all but the inner ones are
 // "outer". A "tile" is all subsets that have the same top classes. Bit j of a tile's index says
 // whether it holds top class j. A "cell" has the cofactors of one class's two vertices, its
 // `side`s, in one outer subset. Each side is a `Quad`, with a number for each of the four subsets
-// of the inner classes. The two inner classes share one cell. A cell lies in the shot's global
-// memory, its "arena" (pack.cuh). `plan.columns.position` has each vertex's index in W. The two
-// sources come first, and class j has the entries 2 + 2j and 3 + 2j.
+// of the inner classes. The two inner classes share one cell, since each is in only two of those
+// four subsets. A cell lies in the shot's global memory, its "arena" (pack.cuh).
+// `plan.columns.position` has each vertex's index in W. The two sources come first, and class j has
+// the entries 2 + 2j and 3 + 2j.
 
 // A block's view of the sweep that its plan describes. The block takes a "pack" of 2^pack_bits
 // shots, its "members", through the sweep together, and `pack` finds their memory. `space` has the
@@ -73,7 +78,9 @@ struct Sweep {
         if (j == 0) {
             tile.index = index, tile.held = __popc(index), tile.lacking = classes - tile.held;
             short* row = tile.row + 2 * (below_top + tile.lacking);
-            row[0] = row[1] = plan.closer;  // the closer has the last row
+            // The closer has the last row. A row names two vertices, so it fills both places, but
+            // only the first one's sum is made.
+            row[0] = row[1] = plan.closer;
         }
     }
 
@@ -108,7 +115,8 @@ struct Sweep {
         const auto weight = [&](int column) { return edges[position[column] * space.side]; };
         // A cell is stored in chunks of 16 bytes, and the same chunk of all middle subsets lies
         // together. `step` is the bytes between one cell's chunks, and `stride` the threads that
-        // work for one shot.
+        // work for one shot. The low bits of a thread's index choose its member, and the others its
+        // first subset.
         const int step = subsets * CHUNK_BYTES, stride = blockDim.x >> space.pack_bits;
         for (int at = threadIdx.x >> space.pack_bits; at < plan.tiles * subsets; at += stride) {
             const int index = at / subsets, subset = at % subsets;

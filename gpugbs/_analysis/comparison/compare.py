@@ -77,7 +77,8 @@ def compare(
         ΔH = ⟨ln P(s | C) − ln P_rival(s | C)⟩.
 
     Here s is a shot's pattern on the subsystem, and C is the sum of its readings there. ΔH is
-    positive where the shots favour the state.
+    positive where the shots favour the state. Since C is given, it judges how the readings are
+    spread over the modes, and not how likely their sum is.
 
     With `totals`, it takes whole patterns instead, and gives ΔH and the cross-entropy for the shots
     of each total. The cross-entropy is ΔH against the rival under which all patterns of a total are
@@ -93,8 +94,9 @@ def compare(
         subsystems: lists of modes. None takes a series of growing ones, which ends after about
             40 s on two cores. That time is estimated, so the result never depends on the clock.
         totals: the totals to judge on all modes, such as `range(10, 21)`, in place of `subsystems`.
-            Each gets about five seconds for each hypothesis, or as long as 100 shots need. A
-            default rival that would take minutes for those is left out.
+            Each gets about five seconds for each hypothesis, or more if the totals and rivals are
+            few, or as long as 100 shots need. A default rival that would take minutes for those is
+            left out.
         device: where the probabilities of single shots are computed, as for `sample`.
 
     Returns:
@@ -151,7 +153,8 @@ class Plan(NamedTuple):
         """Check the user's arguments, so that a mistake is reported before any long work."""
         inner = state_of(state)
         # These refuse a state that was made without saying how bright it is, and a list of dark
-        # counts of the wrong length.
+        # counts of the wrong length. The brightness matters even at a given C, since it sets how
+        # many photons go to the other modes, or share a detector.
         inner.require_strength("a comparison needs")
         readout.dark_counts(inner.detectors)
         if checks.device("device", device).startswith("cuda"):
@@ -178,7 +181,8 @@ class Plan(NamedTuple):
 def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Comparison:
     """Do the work of `compare`. `is_selected` says that the shots were drawn under a condition.
 
-    Selecting shots by their whole total changes their distribution on a smaller subsystem, so the
+    Selecting shots by their whole total changes their distribution on a smaller subsystem, even at
+    a given C, since the pattern there is correlated with the total of the other modes. So the
     result then warns of a bias. Shots whose histogram looks cut count as selected too.
     """
     left_out: dict[str, str] = {}
@@ -193,7 +197,8 @@ def run_comparison(plan: Plan, shots: Shots, is_selected: bool = False) -> Compa
     # Huge totals are lumped into the last entry, so that the histogram stays small.
     histogram = np.bincount(shots.totals.clip(max=MAX_LISTED_TOTAL))
     is_selected |= _looks_selected(histogram, shots.modes * (plan.readout.most or math.inf))
-    # The figure's curves of the total ignore conditions, so selected shots get none.
+    # The result can plot the histogram with each hypothesis's distribution of the total. Those
+    # curves ignore conditions, so selected shots get none.
     state, rivals = (None, {}) if is_selected else (plan.state.at_detectors, plan.rivals)
     # A *law* is the distribution of the total. The result computes those only when asked to.
     # `quick_law` gives one up to the histogram's last total, or None if the hypothesis is None or
@@ -314,7 +319,8 @@ def _on_subsystems(plan: Plan, shots: Shots) -> tuple[list[list[int]], Array]:
     done: list[list[int]] = []
     columns, spent, last = [], 0.0, 0.0
     for modes in _with_progress(series, "subsystems"):
-        # The next subsystem is taken to need half as much work again as the last one.
+        # The next subsystem is taken to need half as much work again as the last one. That factor
+        # is chosen, and affects only where the series ends.
         if not is_chosen and spent + 1.5 * last > _SERIES_WORK:
             break
         try:
@@ -341,7 +347,8 @@ def _on_subsystem(plan: Plan, shots: Shots, modes: Array, budget: float) -> tupl
     readout, machine = plan.readout.at(modes), (plan.device, None)
     states = [each and each(modes) for each in (plan.state.at_detectors, *plan.rivals.values())]
     # If every hypothesis can afford a table of all possible patterns, all shots can be used.
-    # `table_work` is the work of such a table of probabilities.
+    # Otherwise each pattern is computed by itself, as far as the budget goes. `table_work` is the
+    # work of such a table of probabilities.
     by_tables = all(table_work(each, readout) <= budget for each in states if each)
     subsystem, scores = Subsystem(shots, modes, readout, by_tables), {}
     names = ["the state", *(f"the rival {name!r}" for name in plan.rivals)]

@@ -1,4 +1,8 @@
-"""The public function `validate`, which runs every check of `checks/` and the test for drift."""
+"""The public function `validate`, which runs every check of `checks/` and the test for drift.
+
+`Shots` holds single patterns, and `Statistics` only the moments and the histogram of the total that
+papers publish. *Drift* is a change of the distribution from some rows of the shots to others.
+"""
 
 from functools import partial
 from typing import Any
@@ -56,7 +60,7 @@ def validate(
     It compares each mode's mean, the cumulants of pairs and of triples, the distribution of the
     total and, for small totals, the log-probabilities. A check fails at 5σ, whatever the order of
     the rows. Apart from that verdict, the report's `drift` names any stretch of rows that differs
-    from the rest.
+    from the rest. The report also has a fit of the fourth cumulants, which is not judged.
 
     Of a `Statistics`, it compares the means, pairs and totals that are given, and the report names
     the checks that were left out. If the numbers are rounded, the checks allow for that.
@@ -104,8 +108,9 @@ def run_checks(
     """Do the work of `validate`, given checked arguments.
 
     `inner` is the package's own form of the user's state. A `Model` holds what that predicts, and a
-    `Trial` is a `Model` together with the single shots. `largest` is how far the figure's curves of
-    the total must reach.
+    `Trial` is a `Model` together with the single shots. Where a prediction has no closed form, as
+    under conditions, the model simulates shots of its own to compare with. The report can plot the
+    distribution of the total, and `largest` is how far the curves of that figure must reach.
     """
     # This refuses conditions that the state cannot meet.
     options.measurement.check(inner := state_of(state))

@@ -5,11 +5,12 @@ subsets A and B are bit masks of positions in that list. Up to a factor, its pro
 
     Σ_μ G(k, μ)·Σ_{|A|=|B|=μ} Per(S_AB)·Haf(X∖A)·conj Haf(X∖B)
 
-Here Haf(X∖A) is the hafnian of the state's symmetric unitary W between the photons outside A. The
-matrix S_AB is 1 where a photon of A and one of B share a mode, which is a *collision*, and Per is
-the permanent. The size μ has the parity of k, and is at most k and n − k. `tasks/marginals.py`
-gives the factors G. sᵢ is the number of the prefix's photons in mode i, and αᵢ the number of those
-that are in A.
+That is the chance that a shot's photons, listed in a random order, begin with X. The state has
+equal squeezers at all inputs of a lossless interferometer U, so n is even, and W = U·Uᵀ pairs its
+photons. Haf(X∖A) is the hafnian of W between the modes of the photons outside A. The matrix S_AB is
+1 where a photon of A and one of B share a mode, which is a *collision*, and Per is the permanent.
+The size μ has the parity of k, and is at most k and n − k. `tasks/marginals.py` gives the factors
+G. sᵢ is the number of the prefix's photons in mode i, and αᵢ the number of those that are in A.
 
 The method `marginal` keeps the table H_k[A] = Haf(X∖A) from one photon to the next, and weighs all
 modes for the next photon in one pass over it. `marginal-polyspace` stores no table, and sums the
@@ -150,7 +151,8 @@ def _summed_marginal(
 ) -> float:
     """Return the marginal of the first k photons, up to a factor, without using a table.
 
-    It is Σ_μ G(k, μ)·Σ_{A,B} Per(S_AB)·Haf(X∖A)·conj Haf(X∖B).
+    It is Σ_μ G(k, μ)·Σ_{A,B} Per(S_AB)·Haf(X∖A)·conj Haf(X∖B). This sums the theorem as it
+    stands, and so does not use the short cut of `_matchings` for the sum over B.
     """
     same, everything, total = scratch.same, (1 << k) - 1, 0.0
     _find_collisions(prefix, k, same)
@@ -187,7 +189,8 @@ def _summed_marginal(
 def _matchings(same: Array, subset: int) -> float:
     """Return Σ_B Per(S_AB) = ∏ sᵢ!/(sᵢ − αᵢ)! for the subset A.
 
-    Every B that contributes has the same hafnian as A, so this does the theorem's sum over B.
+    Every B that contributes has the same counts as A, and so leaves the same hafnian. This
+    therefore does the theorem's sum over B.
     """
     # Each photon of A in turn chooses a photon of its own mode that no earlier one has taken.
     result, taken = 1.0, 0
@@ -355,7 +358,8 @@ def _run_shots(theorem: Theorem, shots: Any, scratch: Scratch, counter: Array) -
     with each photon's mode or UNPLACED, and `uniforms` has a random number for each. A shot's
     `status` is FINISHED from the start, and changes only if it fails: when no mode can be drawn, or
     when a `collision_free` shot has a collision. `last_weights` receives the weights of the modes
-    for the last photon, unless it has no columns.
+    for the last photon, unless it has no columns. That serves a caller who gives the earlier
+    photons' modes, and wants the probability of a prefix instead of a draw.
     """
     vertices, uniforms, collision_free, status, last_weights = shots
     shot = claim(counter)

@@ -46,7 +46,8 @@ def check_order(names: list[str], place: str, what: str, expected: Expected) -> 
     # turns a subscript, as in x₂, into a plain digit.
     matches = [re.fullmatch(r"(\D*)(\d+)(\D*)", normalize("NFKC", name)) for name in names]
     numbered = [(match[1] + match[3], int(match[2])) for match in matches if match]
-    # Names without numbers have no order to check. One of them is allowed, like "total".
+    # One name may lack a number, like "total". If more do, the names are not taken for a numbering,
+    # and nothing is checked.
     if len(numbered) < len(names) - 1:
         return
     # Names with the same letters form a series, and each must rise by itself, as in x1, p1, x2, p2.
@@ -58,6 +59,8 @@ def check_order(names: list[str], place: str, what: str, expected: Expected) -> 
     letters = "".join(word.strip("_[]() ").lower() for word, _ in numbered).replace("q", "x")
     modes = len(names) // 2
     orders = {"x" * modes + "p" * modes: "xxpp", "xp" * modes: "xpxp"}
+    # For one mode the two orders are the same. Shots are not given by quadratures, and names that
+    # fit neither order say nothing about it.
     if (
         modes > 1
         and expected.kind != "samples"
@@ -100,6 +103,7 @@ def join_parts(table: Array, names: list[str], place: str, request: Request) -> 
     if any(map(_MODULUS.match, names)) and any(map(_ANGLE.match, names)):
         raise ValueError(f"{place} names moduli and phases; write numbers like 0.3+0.1j")
     if not {"real", "imaginary"} <= set(parts):
+        # The table counts as one part of a matrix only if all its columns name that part.
         _check_part(parts[0] if len(set(parts)) == 1 else None, place, request)
         return table
     real, imaginary = (

@@ -3,8 +3,10 @@
 A *tilt* t of a mode weighs each pattern by tⁿ, for n photons in that mode. That gives another
 Gaussian state, and changes nothing once n is given. So tilts can make a rare condition typical.
 
-A herald can also be met by *subtraction*, which takes its photons out of the state first
-(`subtraction.py`). `shallow.py` defines a band, and `mode_by_mode/reading.py` the fields and rules.
+A herald can also be met by *subtraction* (`subtraction.py`), which serves where no tilt makes it
+likely. That takes the herald's hᵢ photons out of each mode i, by applying aᵢ so many times to the
+state. A count of exactly hᵢ then means that the mode is left empty, and this can be imposed without
+any failed attempts. `mode_by_mode/reading.py` has more on the fields and rules.
 
 The *herald* is the condition that some modes have given readings. An *edge* is an entry of the
 matrix B that pairs photons (`pairing`), and a *group* is a set of modes that edges connect. A state
@@ -49,7 +51,9 @@ class AllTilts(NamedTuple):
 
     common: float  # for all modes, if the total is fixed
     own: Array  # a further one for each mode
-    # The log of a bound on the herald's probability. The tilts divide the probability by the bound.
+    # This is the log of Chernoff's bound ⟨∏tⁿ⟩/∏tʰ on the herald's probability, for the own tilts t
+    # and the readings h. Tilting multiplies that probability by ∏tʰ and normalises it by ⟨∏tⁿ⟩. So
+    # it divides it by the bound, and the least bound gives the fewest attempts.
     log_bound: float = 0.0
 
 
@@ -66,7 +70,8 @@ def only_clicks(state: State, measurement: Measurement) -> bool:
     """Say whether nothing depends on a mode's count beyond its click.
 
     That needs threshold detectors, no condition on the photons before them, and no internal mode
-    whose photons are spread over several detectors.
+    whose photons are spread over several detectors. The state's own modes are called internal where
+    they are not the detectors', and the count of such a mode affects how many detectors click.
     """
     # A condition is `on_readings` if it concerns what the detectors report, and not the photons.
     is_on_readings = all(each.on_readings for each in measurement.conditions)
@@ -91,7 +96,8 @@ def mode_order(state: State, herald: Herald | None) -> Array:
         return band.order
     # The modes are sorted by `stages`, which is their group's number, or −1 if they are heralded.
     # The sort is stable, so within a stage they keep the order of `dimmest_first`, for which every
-    # mode is marked as one to be measured.
+    # mode is marked as one to be measured. A step's hafnians grow with the photons found before it,
+    # so dim modes should come early.
     stages = np.empty(state.modes, dtype=np.int64)
     for index, group in enumerate(state.mixture.groups):
         stages[group] = index
@@ -132,7 +138,7 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
     rules["is_counted"] = not is_clicking
     # A mode is the last of its group if no edge leads from it, or from an earlier mode, to a later
     # one. `end` is the place after the last that a mode has an edge to, so for the mode at place i
-    # the largest `end` so far is then i + 1.
+    # the largest `end` so far is then i + 1. No later step needs the photons of such a mode.
     rules["is_last"] = np.maximum.accumulate(rules["end"]) == np.arange(1, state.modes + 1)
     if herald is not None:
         # `places` has the heralded modes' positions in the order. Even a click is counted there,
@@ -144,6 +150,7 @@ def prepare(state: State, measurement: Measurement, subtracts: bool) -> Prepared
             rules["least"][places] = counts
             rules["most"][places] = np.where(is_click, ANY_COUNT, counts)
             # A click leaves the count n free. Keeping it with the chance t^(1 − n) undoes its tilt.
+            # That is at most 1, since a clicking mode's own tilt t is at least 1.
             rules["kept"][places[is_click]] = 1 / tilts.own[herald.modes[is_click]]
     # An attempt is given up once its total exceeds `most`. A limit on clicks serves for that only
     # if the modes' clicks are the detectors' readings. A least total is checked after the shot.
@@ -176,8 +183,10 @@ def _subtraction(
     copies[herald.modes] = herald.readings
     is_settled[herald.modes] = (herald.readings == 0) | measurement.detector.counts_photons
     # The herald with the readings hᵢ has the probability P(no photon in the settled modes)·mean
-    # |p|²/∏hᵢ!, for the hafnian p of `subtraction.py`. This is solved for the logarithm of the
-    # mean, with lgamma(h + 1) = log h!. For clicks it gives only a lower bound.
+    # |p|²/∏hᵢ!. Here p is the loop hafnian of the photons taken out, and the mean is over the
+    # fields, given that the settled modes are empty. This is solved for the logarithm of the mean,
+    # with lgamma(h + 1) = log h!. For clicks it gives only a lower bound on the mean, since taking
+    # a photon out weighs a mode of n photons by n, where the click's probability counts it once.
     log_weight = log_herald_chance(state, measurement) + sum(map(math.lgamma, herald.readings + 1))
     # `reduced` is the state of those modes alone, and `log_vacuum` the log chance that it is empty.
     if is_settled.any():

@@ -49,7 +49,8 @@ class Joint(NamedTuple):
 
     z₀ stands for the mode itself. The amplitude is T[α; i, β] = ⟨i, β|α⟩, for i photons in the mode
     and the Fock states α and β of the left and right bond modes. The variables w thus belong to the
-    tensor's rows, and z to its columns.
+    tensor's rows, and z to its columns. `expected_levels` and `decay` are no part of the Gaussian.
+    They tell how far the count i must be followed before the amplitudes can be neglected.
     """
 
     occupations: Array  # the mean counts of the left bond modes, largest first
@@ -74,14 +75,15 @@ class Cuts:
         require_memory(_SQUARE_BYTES * state.modes**2, subject)
         with one_blas_thread():
             # A mixed state can be written as randomly displaced pure states in several ways. This
-            # is the one whose pure part has the fewest photons. Its `noise` is modes × random
-            # numbers.
+            # is the one whose pure part has the fewest photons, since the tensors must hold those,
+            # whereas a displacement entangles nothing. Its `noise` is modes × random numbers.
             mixture = state.parts.dimmest_mixture()
             # Each pure state of the mixture is exp(a†Ba†/2 + γ·a†)|0⟩, with the *loops*
             # γ = mean loops + noise·ξ (see `_states/mixture.py`). Dropping the noise's columns
             # leaves the pure part.
             pure, noise = replace(mixture, noise=mixture.noise[:, :0]).moments(), mixture.noise
-            # Turn the noise of the loops γ into that of the displacement δ, by δ − B·conj δ = γ.
+            # Turn the noise of the loops γ into that of the displacement δ. Displacing by δ puts
+            # a† − conj δ for a† and adds δ·a† to the exponent, so δ − B·conj δ = γ.
             # With the moments N = ⟨a†a⟩ and M = ⟨aa⟩, the solution is δ = γ + Nᵀ·γ + M·conj γ.
             # Adding 0j makes a real array complex.
             kicks = noise + pure.normal.T @ noise + pure.anomalous @ noise.conj()
@@ -92,6 +94,8 @@ class Cuts:
         """Return the entanglement of the most entangled cut, and the modes on its shorter side.
 
         The measure is Σ n̄·(n̄ + 1) over the bond modes, which is Σ |⟨aa⟩|² − |⟨a†a⟩|² across a cut.
+        The first sum is the trace of N·(N + 1) − conj M·M for one side's moments N and M. That
+        matrix is zero for the pure whole, so the trace is minus the terms that cross the cut.
         """
         links = np.triu(np.abs(self._pure.anomalous) ** 2 - np.abs(self._pure.normal) ** 2, 1)
         # Moving the cut past mode k adds its links to later modes, and removes those to earlier
@@ -148,8 +152,9 @@ def _joints(pure: Moments) -> list[Joint]:
     turns them into thermal modes, and those that hold any light are the bond modes on its left.
 
     Let z be those modes' annihilators, and c = μ·z + ν·z† those of the thermal modes. The Gaussian
-    of `Joint` is the Bargmann function of exp(w·c†)|vacuum of c⟩. On it c acts as w and c† as ∂/∂w,
-    which gives
+    of `Joint` is the Bargmann function of exp(w·c†)|vacuum of c⟩ = Σ w^α·|α⟩/√α!, that is, the
+    power series in z whose coefficients give its Fock amplitudes. On it c acts as w and c† as ∂/∂w,
+    while the old modes' creators act as the variables z, and their annihilators as ∂/∂z. That gives
 
         K₁₁ = −μ⁻¹·ν        K₁₂ = μ⁻¹        K₂₂ = conj ν·μ⁻¹        vacuum = 1/√|det μ|
     """
@@ -164,15 +169,17 @@ def _joints(pure: Moments) -> list[Joint]:
         pairs = np.vstack([pure.anomalous[k, : k + 1], pairs])
         own = hops[0, k].real
         # These are the moments of mode k and the bond modes. The latter are thermal and independent
-        # of one another, so only the diagonal, row 0 and column 0 are not zero.
+        # of one another, so only the diagonal, row 0 and column 0 are not zero. Here normal[i, j]
+        # is ⟨aⱼ†aᵢ⟩, the transpose of that in `Moments`.
         normal = np.diag(np.append(own, occupations) + 0j)
         anomalous = np.zeros_like(normal)
         normal[:, 0], normal[0] = hops[:, k], hops[:, k].conj()
         anomalous[:, 0] = anomalous[0] = pairs[:, k]
-        # The mode's mean count is linear in the counts of the bond modes. Each slope is the
-        # covariance of the two counts, `links`, over the bond mode's variance n̄·(1 + n̄). `wide`
-        # is ⟨a†a⟩ + |⟨aa⟩|, the excess noise of the mode's wider quadrature. Its high counts fall
-        # off like those of a thermal mode with that mean.
+        # The mode's mean count is linear in the counts of the bond modes. For in a Gaussian state
+        # it depends on them through terms of at most two factors b or b†, and of those only b†b has
+        # a mean in a Fock state. Each slope is the covariance of the two counts, `links`, over the
+        # bond mode's variance n̄·(1 + n̄). `wide` is ⟨a†a⟩ + |⟨aa⟩|, the excess noise of the mode's
+        # wider quadrature. Its high counts fall off like those of a thermal mode with that mean.
         links = np.abs(hops[1:, k]) ** 2 + np.abs(pairs[1:, k]) ** 2
         slopes = links / (occupations * (1 + occupations))
         expected, wide = np.append(own - slopes @ occupations, slopes), own + abs(pairs[0, k])
@@ -181,8 +188,8 @@ def _joints(pure: Moments) -> list[Joint]:
         # The k modes on the left can be entangled with at most k bond modes.
         kept = min(k, np.count_nonzero(occupations > _ROUNDING * (1 + normal.real.max()) ** 2))
         inverse, vacuum = np.linalg.inv(mu), np.exp(-np.linalg.slogdet(mu)[1] / 2)
-        # The empty thermal modes are dropped. One is kept if all are empty, so that no matrix is
-        # empty.
+        # The empty thermal modes always have the count 0, so their w is set to 0 and their columns
+        # are dropped. One column is kept if all are empty, so that no matrix is empty.
         occupations, across = occupations[:kept], inverse[:, : max(1, kept)].copy()
         # These are K₁₁, K₁₂ and K₂₂.
         couplings = -inverse @ nu, across, nu[: max(1, kept)].conj() @ across

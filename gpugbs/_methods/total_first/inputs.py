@@ -5,7 +5,10 @@
 In short, a `Mixture` is the state as random pure states, each of which is a product over its
 *input* modes. Its `inputs` has their squeezing λ as `values`, the means of their *loops* c, which
 displace them, and the `noise` that each normal number adds to those. An *amplifier* of gain
-1/(1 − d) adds photons by a classical process. `state.totals` is the distribution of the total.
+1/(1 − d) adds photons by a classical process, so they need no hafnian. That is why a lossy state is
+written as a dimmer one followed by amplifiers. The same loops in the output modes are called γ. The
+mixture's `coupled` lists the *groups* of output modes between which squeezing pairs photons.
+`state.totals` is the distribution of the total.
 
 That distribution's `tilt_for(n)` is the tilt (see `Inputs`) that makes n its mean, `mean(tilt)` is
 the mean at a tilt, and `log_probabilities(n)` lists log P(0) … log P(n). The second half of a shot
@@ -44,7 +47,8 @@ class Inputs:
     Reweighting every pattern of n photons by tiltⁿ gives another Gaussian state, and changes
     nothing at a fixed n. So the state is first *tilted* until the wanted total is a typical one. A
     pure state's counts can then be drawn given their sum (`is_direct`). Otherwise they are drawn
-    again until they fit, and `acceptance` is the chance that a fixed total is met.
+    again until they fit, and `acceptance` is the chance that a fixed total is met. It stays 1 under
+    a cap, whose rejections are not estimated.
 
     The input modes are those of `inner`, the state before its amplifiers.
     """
@@ -57,6 +61,7 @@ class Inputs:
         """
         self.photons, self.most, self.tilt = options.photons, options.measurement.most_photons, 1.0
         self.state, self.acceptance = state, 1.0
+        # A cap of 0 fixes the total. Every shot is then empty, so no tilt is needed.
         if self.most == 0:
             self.photons = 0
         # A fixed total becomes the tilted mean. So does a cap, but only if it is below the mean.
@@ -76,8 +81,10 @@ class Inputs:
                 # an odd count. The input that is to be odd is chosen by them.
                 self._odd_weights = counts.odd_weights(inputs.values, inputs.loops, inputs.noise)
                 # The draw itself uses a looser bound, `counts._odd_bound`, whose mean is twice as
-                # large. Forcing an odd count divides the chance of the total by the sum of those
-                # means, and `or 1` guards against a sum of 0.
+                # large. A trial picks an input and the loops with the chance bound/S, where S is
+                # the sum of those means, and keeps an odd count with its probability over the
+                # bound. So every odd total becomes 1/S times as likely, which is a gain for a small
+                # S. `or 1` guards against S = 0.
                 self.acceptance /= 2 * float(self._odd_weights.sum()) or 1
             if self.acceptance < RAREST_TOTAL:
                 chance = math.exp(state.totals.log_probabilities(self.photons)[-1])
@@ -101,7 +108,8 @@ class Inputs:
         self._behind = self.amplifiers.index[self.mixture.inputs.homes]
         # This says whether the inner total can be drawn given the whole, and the counts given that.
         # It needs a fixed total, a pure inner state, and either no amplifier or the one of index 0
-        # behind all inputs.
+        # behind all inputs. The inputs are then independent, and the number of photons that the
+        # amplifier adds depends only on their sum.
         self.is_direct = (
             bool(self.photons)
             and self.mixture.is_pure
@@ -131,14 +139,15 @@ class Inputs:
 
         It has one list of loops, the inputs' c and then the outputs' γ, and a row of `noise` for
         each normal number. Totals from `least` to `most` are accepted, and a total n is kept with
-        the chance tilt^(most − n), which undoes the tilt. `widths` has each amplifier's number of
-        modes. `_count_tables` describes `single` and `remaining`, which are empty unless
-        `is_direct`.
+        the chance tilt^(most − n), which undoes the tilt. That matters only under a cap, where the
+        tilt is at most 1. `widths` has each amplifier's number of modes. `_count_tables` describes
+        `single` and `remaining`, which are empty unless `is_direct`.
         """
         mixture, inputs = self.mixture, self.mixture.inputs
         single = remaining = np.zeros((0, 0))
         if self.photons and self.is_direct:
             single, remaining = _count_tables(inputs.values, inputs.loops, self.photons)
+            # An amplifier can add any number of photons, so with one every total is possible.
             if not (self.amplifiers or remaining[0, self.photons] > 0):
                 raise ValueError(
                     f"{setting('photons', self.photons)} is impossible: its probability is 0"

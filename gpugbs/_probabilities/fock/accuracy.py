@@ -7,7 +7,10 @@ each variable uᵢ, and so one for each mode of a state vector, or two for a den
 
 Each axis has a recurrence. They are equal in exact arithmetic, but magnify rounding errors
 differently. The axes are put into *groups*, and each entry takes the mean of the recurrences of the
-group whose indices have the largest sum.
+group whose indices have the largest sum. Modes that a beam splitter mixes need the mean over all of
+them, so the first choice is one group for the kets and, in a density matrix, one for the bras.
+Separate bright modes are safest with the recurrence along the largest index alone, which is what a
+group for each axis gives.
 """
 
 import math
@@ -42,6 +45,7 @@ def trusted(ways: Iterable[Callable[[bool], Array]]) -> Array:
         # A result that has overflowed to infinity or NaN fails one of the two comparisons.
         if _largest(gaps) <= _TOLERANCE * _largest(values) + _NOISE < math.inf:
             return values
+    # A displacement brings in the terms with b, which can cancel against those with A.
     raise CapacityError(
         "the entries of this state cancel too heavily for six digits; take a displacement out of "
         "the state, or ask for fewer photons"
@@ -76,7 +80,7 @@ def checked_part(
 
     # A whole table needs no check if the largest sum of its indices is at most SAFE_PHOTONS, a
     # chosen limit, since rounding errors need many steps to grow. A part of a table is always
-    # checked, since it may be far smaller than the rest.
+    # checked, since it may be far smaller than the entries whose rounding errors it inherits.
     if not index and sum(shape) - len(shape) <= SAFE_PHOTONS:
         return way(groups, False)
     return trusted(partial(way, each) for each in sorted({groups, len(shape)}))

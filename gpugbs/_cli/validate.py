@@ -25,7 +25,7 @@ def main(flags: Namespace) -> int:
     state = files.whole_state
     # `validate_options` lists the options that apply: the detector, the conditions and the device.
     # `judged_options` finds their values. It prints a notice if it takes some from the record, or
-    # if that shows another state or approximate samples.
+    # if the record says that the samples came from another state or from an approximate method.
     options = files.judged_options(validate_options(), state_of(state))
     report = run_checks(state, files.data(state_of(state), options.measurement.detector), options)
     # `as_record` makes a dictionary of the report's verdicts and numbers.

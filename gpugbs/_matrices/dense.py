@@ -1,14 +1,16 @@
 """Compute the hafnians of a stack of matrices without structure, in one batch of sweeps.
 
-The survey has bounded the size of each matrix's terms, and nearly every value is large enough
-beside that. The others pass through ever more costly tests, and only a few remain in doubt.
+A hafnian loses digits if its terms cancel. The survey has bounded the sum of their moduli for each
+matrix, and nearly every value is large enough beside that. The others pass through ever more costly
+tests, and only a few remain in doubt.
 
 A sweep is the algorithm of docs/sweep.md, and the survey is the first pass of `surveyed.py`. A
 *row* here is the index of a matrix in the stack.
 
-A matrix's *size* is that bound on its terms. The rounding error is at most ROUNDING times the size,
-and may be the share ACCURACY of the value. A *back end* runs the sweep's `Program` on the CPU or a
-GPU. It takes the matrices as a `Graph`, and a `Batch` with one *shot* for each hafnian.
+A matrix's *size* is that bound, or 0 if its terms have one sign and stay in range. Cancellation
+causes an error of at most ROUNDING times the size, which is accepted up to the share ACCURACY of
+the value. A *back end* runs the sweep's `Program` on the CPU or a GPU. It takes the matrices as a
+`Graph`, and a `Batch` with one *shot* for each hafnian.
 """
 
 import math
@@ -65,7 +67,8 @@ def dense_hafnians(given: Surveyed, task: Program, machine: Machine) -> tuple[Ar
 def _batch(task: Program, stack: Array) -> tuple[Graph, Batch]:
     """Return the stack as a graph and a batch, with one shot for each matrix.
 
-    An odd number of vertices is padded with one that has no edges, and a loop of 1.
+    The sweep takes the vertices in pairs, so an odd number is padded with one that has no edges,
+    and a loop of 1. That leaves a loop hafnian as it is, and a plain one is 0 either way.
 
     A *vertex* is an index of a matrix, and its *edges* are its entries off the diagonal. `padded`
     adds a last row and column of zeros. `Batch.placed` takes the vertices of each shot, which here
@@ -118,7 +121,7 @@ def _still_in_doubt(
         return rows
 
     # A value that has vanished, or is NaN, is truly 0 if the zero entries leave the hafnian no
-    # term. A sweep with 1 in the place of every other entry counts the terms.
+    # term. A sweep with 1 in the place of each entry that is not zero counts the terms.
     vanished = rows[~(np.abs(values[rows]) > 0)]
     if len(vanished := vanished[(stack[vanished] == 0).any(axis=(1, 2))]):
         graph, batch = _batch(task, (stack[vanished] != 0) + 0j)

@@ -5,8 +5,10 @@ entry of its table is *faint* if it is so far below the largest that it could un
 
 The graph is a `Repeated` (`repeated.py`), whose vertex v comes in counts[v] equal copies. Its
 vertices are taken one at a time. A vertex is *opened* when its turn comes, and *closed* once all
-its neighbours have come. The table holds a partial hafnian for each choice of copies of the open
-vertices, and is rescaled after each step so that its largest entry is near 1.
+its neighbours have come. The table has an entry for each choice of copies of the open vertices.
+That is the hafnian of those copies, without loops, together with all closed vertices, which may
+take theirs. A closed vertex has no edge to a later one, so nothing more need be known of it. The
+table is rescaled after each step so that its largest entry is near 1.
 
 The *edges* are the matrix's entries, and a vertex's *loop* is its weight if it stays unmatched. A
 `Scaled` number is a mantissa with a separate power of two, so that it cannot overflow.
@@ -44,7 +46,8 @@ class Sparse(Rounded):
 
     The first pass only notes whether anything was faint. If so, its value is not plainly accurate,
     and `Rounded` computes it again for a slightly changed graph. That pass adds `_FAINT` to every
-    faint number, so the two values differ if any of those has an effect on the result.
+    faint number, which is more than underflow could have taken from it. So the two values differ if
+    any of those has an effect on the result, and `Rounded` then rejects it.
     """
 
     def __init__(self, graph: Repeated, memory: int | None) -> None:
@@ -105,7 +108,7 @@ class Sparse(Rounded):
         # There is only one thread. `share` runs it in such a way that Ctrl-C can stop a long walk.
         # It calls walk(thread, counter), and uses the work to tell whether the walk is long.
         share(walk, 1, self.work)
-        # The table holds the hafnian divided by the root of the factorials of the copies.
+        # The table holds the hafnian divided by √∏ counts[v]!, as a Fock amplitude is.
         roots = Scaled.of_log(sum(map(math.lgamma, counts[counts > 1] + 1)) / 2)
         return Scaled(complex(frontier.table[0]), found[0]).times(roots), found[1]
 

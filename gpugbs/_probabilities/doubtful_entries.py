@@ -1,8 +1,9 @@
 """Compute those entries of a table of probabilities that are missing or in doubt.
 
-Such entries are NaN in the tables of `probability_table.py`. A *reading* is what one detector
-reports, and a *herald* is the condition that some detectors show given readings. Work is time,
-counted in complex multiply-adds, of which a core does about 4·10⁹ in a second.
+The quick algorithms for a whole table (`probability_table.py`) can lose an entry's digits where its
+terms cancel. Such entries are left as NaN, and slower algorithms compute them here. A *reading* is
+what one detector reports, and a *herald* is the condition that some detectors show given readings.
+Work is time, counted in complex multiply-adds, of which a core does about 4·10⁹ in a second.
 """
 
 import math
@@ -22,8 +23,8 @@ from gpugbs._probabilities.readings import log_readings, pattern_work
 from gpugbs._probabilities.waiting import announce
 from gpugbs._states.state import State
 
-# An entry is accepted if its relative error is below the first of these, or if it and its error are
-# both below the second, where doubles are about to underflow.
+# An entry is accepted if its relative error is below the first of these, a tenth of what six digits
+# allow, or if it and its error are both below the second, where doubles are about to underflow.
 _LOG_TOLERANCE, _LOG_UNDERFLOW = math.log(1e-7), math.log(1e-305)
 # This is a rough figure for the work of one pattern by itself that has many photons in few modes.
 _ENTRY_WORK = 3e7
@@ -75,6 +76,8 @@ class Window:
         """Return the same patterns, given the first readings of these detectors.
 
         `heralded` lists detectors, and the herald is that each of them shows its reading `first`.
+        Only `log_herald` changes. This serves the window of one independent group of detectors,
+        whose table must be divided by the probability of its own part of the herald.
         """
         log_herald = log_chance_of(self.state, self.readout, heralded, self.first[heralded])
         return replace(self, log_herald=log_herald)
@@ -132,8 +135,10 @@ def _by_circles(table: Array, window: Window) -> None:
     Each gives all patterns near that one. This stops when it no longer beats taking them singly.
 
     The generating function of the counts is evaluated on a circle for each mode, and its Fourier
-    coefficients are the probabilities (see `contour.py`). The radii reweight the photons, and the
-    entries that keep their digits are those that are likely after this reweighting.
+    coefficients are the probabilities (see `contour.py`). A radius ρ multiplies the probability of
+    n photons in its mode by ρⁿ. The transform's rounding is a share of the largest such product, so
+    the entries that keep their digits are those that are *typical*, which means likely after this
+    reweighting.
     """
     # The state's `expansion` gives the matrices whose hafnians are its probabilities.
     expansion, axes, cutoff = window.state.expansion, window.axes, int(window.ends.max())

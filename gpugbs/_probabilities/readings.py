@@ -8,14 +8,19 @@ counts are *awkward* if their sweep would be slow, or if it has lost its digits.
     A batch of sweeps        amplitudes.py          other plain counts
     Cauchy's formula         contour.py             awkward counts in up to five modes
     Removing photons         _matrices/low_rank.py  awkward counts from few inputs
-    The hafnian of a graph   crowded.py             awkward counts with many zeros, and all the rest
+    The hafnian of a graph   crowded.py             awkward counts on sparse graphs, and the rest
     A torontonian            torontonian.py         plain clicks
     One with more modes      pixels.py              up to 3 pixels hit, or clicks with dark counts
     A Taylor coefficient     series.py              counts with internal modes or dark counts
     Inclusion and exclusion  clipped.py             counts that reach the detector's largest
-    A sum in many digits     differences.py         all others, and what the last four leave open
+    A sum in many digits     differences.py         all others, and what the four above leave open
 
 Awkward counts try their algorithms from the cheapest on. NaN marks a value that is still open.
+Cauchy's formula and the Taylor coefficient both take a probability from the generating function of
+the counts. Light from few squeezed inputs has a matrix of low rank, so that its photons can be
+removed one by one from the state of those inputs. A *torontonian* is the alternating sum over
+subsets of the clicks that gives their probability. It serves pixels too if each one that is hit
+gets a mode, and the limit of 3 is for each detector.
 
 A *sweep* is the hafnian algorithm of docs/sweep.md. A *reading* is what one detector reports, and a
 *pattern* s has one for each detector. Its *weight* is p(s)/p(0), its probability over that of the
@@ -63,8 +68,10 @@ from gpugbs._states.state import State
 
 Machine: TypeAlias = tuple[str, int | None]  # the device, and its bound on memory
 
-# This is the largest mean dark count that costs the torontonian no digits. It and the four
-# thresholds below only choose among the algorithms, and are set by hand, not derived.
+# This is the largest mean dark count that is taken to cost the torontonian no digits. An amplifier
+# of the gain exp(dark) stands in for the dark counts there, and a huge gain would leave the light
+# only in the matrices' last digits. This limit and the four thresholds below only choose among the
+# algorithms, and are set by hand, not derived.
 LOUDEST_DARK = 10.0
 # With more pixels hit in one detector, the sum in many digits is the quicker.
 _MOST_HITS = 3
@@ -119,8 +126,9 @@ def _log_coupled(state: State, patterns: Array, readout: Readout, machine: Machi
     elif state.routing is None and dark.max() <= LOUDEST_DARK:
         rows = ~is_clipped & (readout.only_clicks | (patterns.max(axis=1) <= _MOST_HITS))
         logs[rows] = log_hit_probabilities(state, readout, patterns[rows], machine[0])
-    # The patterns come sorted, so going backwards tends to meet any refusal early. A pattern
-    # without any reading has just the probability of the vacuum.
+    # The patterns come sorted, with high readings tending to be last. Those are the likeliest to be
+    # refused as too slow, so going backwards wastes less work before a refusal. A pattern without
+    # any reading has just the probability of the vacuum.
     for row in np.flatnonzero(np.isnan(logs))[::-1]:
         near_vacuum, readings = _occupied(state, dark, patterns[row])
         logs[row] = near_vacuum.log_vacuum + (
@@ -281,13 +289,14 @@ def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
     # The cap keeps the estimates finite. The generating function is a product of factors for
     # independent groups of modes, each with a determinant. `layout.sizes(k)` has the number of
     # quadratures in each factor, for k occupied detectors. It always includes the modes that can
-    # reach several detectors, and adds those that reach only one of the k. The series is also
-    # priced with the modes of four occupied detectors, and the sum in many digits with none, since
-    # its terms share the elimination of those.
+    # reach several detectors, and adds those that reach only one of the k. The series is priced
+    # with a nominal k = 4. The sum in many digits is priced with k = 0, since its terms share the
+    # work of eliminating the rows of those added modes from the determinant.
     totals, sizes = np.minimum(totals, 200), state.layout.sizes(int(readout.pixels is None) * 4)
     if state.routing is None and not readout.has_dark and readout.pixels is None:
         # Plain counts take a sweep over this many pairs of vertices, with 2^pairs subsets. The
-        # set-up is 10⁴, or 300 times that for detectors that clip.
+        # set-up is 10⁴, or 300 times that for detectors that clip, whose largest reading takes a
+        # sum of several probabilities.
         pairs = totals / (1 + state.is_pure)
         return 4 * pairs**2 * 2.0**pairs + 1e4 * 300**readout.clips
     if state.routing is None and readout.pixels is not None and not readout.clips:

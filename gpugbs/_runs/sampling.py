@@ -53,19 +53,21 @@ def sample(
     Shot i depends only on the seed, on i, on the state as it was given, and on the options that
     define the distribution and the method. It does not depend on `shots`, threads, batch sizes,
     interruptions or the executor. That holds exactly for one release, kind of device and precision.
-    Between devices, shots differ only where rounding tips a draw. Neighbouring seeds give unrelated
-    streams, and no global random state is read or changed.
+    Between devices, shots differ only where rounding tips a draw, by moving the border between two
+    outcomes past its random number. Neighbouring seeds give unrelated streams, and no global random
+    state is read or changed.
 
     Conditions on clicks count the sum of the readings, and need detectors with pixels or with
-    `max_count=1`. A herald of 0 costs nothing. CPUs with different vector units count as different
-    devices.
+    `max_count=1`. A herald of 0 costs nothing, since the state stays Gaussian if a mode is empty.
+    CPUs with different vector units count as different devices.
 
-    A run is refused beyond these limits, where a group is a set of coupled modes. A state may have
-    a mean total of 10⁷ photons, and a shot may take 10⁸ attempts, or 10⁶ on average to meet a mixed
-    state's `photons`. A group's hafnians may hold 600 photons, but only 62 in the two marginal
-    methods, and 24 in `"marginal-polyspace"` on a GPU. `"herald-list"` takes readings up to 20,000,
-    and `bond` may be 65,535. `"chain"` takes 1,024 photons in nearby modes, and loses its digits at
-    a displacement of about 60 photons in one mode. In a group of over 16 modes, `"clicks"` takes
+    A run is refused beyond these limits, where a group is a set of coupled modes, and an attempt is
+    one try at a shot, which starts again if it breaks a condition. A state may have a mean total of
+    10⁷ photons, and a shot may take 10⁸ attempts, or 10⁶ on average to meet a mixed state's
+    `photons`. A group's hafnians may hold 600 photons, but only 62 in the two marginal methods, and
+    24 in `"marginal-polyspace"` on a GPU. `"herald-list"` takes readings up to 20,000, and `bond`
+    may be 65,535. `"chain"` takes 1,024 photons in nearby modes, and loses its digits at a
+    displacement of about 60 photons in one mode. In a group of over 16 modes, `"clicks"` takes
     squeezing up to about r = 5.7, for which a mode needs 4·10⁶ Fock amplitudes.
 
     Args:
@@ -89,8 +91,8 @@ def sample(
             `"brute-force"`. `"cavity"` and `"mps"` are approximate, so `"auto"` never takes them.
         focus: The number of photons that `"cavity"` treats exactly, from 0 to 14. `None` means 4.
         block: With 8, 16 or 32, `"cavity"` renews the mean fields, which stand for its other
-            photons, once for so many modes. That is much faster on a GPU for thousands of modes. It
-            has a focus of 4, and single precision.
+            photons, once for so many modes. That is much faster on a GPU for thousands of modes.
+            Blocks work with a focus of 4, and in single precision.
         bond: The largest bond size of the matrix product state in `"mps"`. That method needs it,
             and no other takes it.
         precision: `"double"`, or `"single"`, which halves the hafnians' tables and is faster. The
@@ -105,7 +107,7 @@ def sample(
         memory: The most bytes for shots on each device, beside the state and Python itself. `None`
             means what is free. Below 16 MiB, it bounds only the hafnians' tables. A larger shot is
             split into parts, which is slower. It is then computed in double precision to nine
-            digits, so the memory tips about one draw in 10⁸.
+            digits, so this option tips about one draw in 10⁸.
 
     Returns:
         An array of shots × modes, of the type `dtype`.

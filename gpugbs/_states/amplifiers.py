@@ -1,8 +1,11 @@
 """The phase-insensitive amplifiers that a lossy state can be taken to have passed through.
 
-A lossy squeezed state equals a purer, dimmer one followed by an amplifier. The amplifier acts
-classically on photon counts, so the photons that it adds need no hafnian. One of gain 1/(1 − d) on
-m modes adds a photons to the n that it is given, with the probability
+A lossy squeezed state equals a purer, dimmer one followed by an amplifier. With the vacuum's
+covariance as I, the gain 1/(1 − d) turns the dimmer state's cov′ into (cov′ + d·I)/(1 − d), and d
+can be raised for as long as cov′ is still that of a state. The amplifier's output counts depend
+only on its input counts, so the photons that it adds need no hafnian. Each of its m modes, and each
+of the n photons that it is given, adds k photons with the chance (1 − d)·dᵏ. So a photons are added
+in all with the probability
 
     C(a + n + m − 1, a)·dᵃ·(1 − d)^(n + m).
 """
@@ -48,7 +51,8 @@ class Amplifiers:
 
         To *tilt* is to multiply the probability of n photons by tiltⁿ. In the formula at the top of
         this file, that turns d into tilt·d. The factor that is left over for each of the n entering
-        photons, tilt·(1 − d)/(1 − tilt·d), is their tilt.
+        photons, tilt·(1 − d)/(1 − tilt·d), is their tilt. What then remains is the same for all
+        counts, and drops out on normalising. That is possible only if tilt·d < 1.
         """
         d = self.d_by_mode
         return Amplifiers(self.index, tilt * self.d), tilt * ((1 - d) / (1 - tilt * d))

@@ -1,10 +1,11 @@
 // Choose the classes of a sweep's table.
 //
 // If the pairs of a shot are taken as they stand, h pairs need a table of 2^h entries. But where
-// photons share modes, the vertices can be paired anew so that many pairs are equal. A class of c
-// equal pairs then multiplies the table's size by c + 1 and not by 2^c. The "kind" of a vertex is
-// its row in the graph, which for a photon is its mode, and vertices of one kind are "copies". The
-// pair of the step's own vertex u is never part of the table.
+// photons share modes, the vertices can be paired anew so that many pairs are equal, since the
+// pairs only organise the sum and do not change its value. A class of c equal pairs then multiplies
+// the table's size by c + 1 and not by 2^c. The "kind" of a vertex is its row in the graph, which
+// for a photon is its mode, and vertices of one kind are "copies". The pair of the step's own
+// vertex u is never part of the table.
 //
 // A whole warp calls each function.
 //
@@ -85,9 +86,10 @@ __device__ inline Classes pair_up(const Shot& shot, Step step, int* copies) {
 }
 
 // Split pairs off the last class that has several, since the inner classes (pass.cuh) must be
-// single pairs. More than LEAST_INNER of them fill a warp better, but they enlarge the table. So
-// for those only a class of two is split, and only if no class is so large that the layers are thin
-// and the table takes most of the memory.
+// single pairs, whose subsets are numbered by bits. More than LEAST_INNER of them fill a warp
+// better, but a split of c pairs enlarges the table by the factor 2c/(c + 1). So for those only a
+// class of two is split, where that factor is least. Even that is not done if some class is
+// crowded. The subsets then spread over many small layers, and the table takes most of the memory.
 __device__ inline void split_off_singles(Classes& classes) {
     const bool is_crowded = __ballot_sync(ALL_LANES, classes.count > CROWDED_CLASS);
     while (const unsigned givers = __ballot_sync(ALL_LANES, classes.count > 1)) {
@@ -102,11 +104,14 @@ __device__ inline void split_off_singles(Classes& classes) {
 }
 
 // Give all copies of a kind the geometric mean of their scales, so that their pairs are really
-// equal. A shot that draws needs the product of its scales to stay the same. A hafnian does not, so
-// a small one gets the nearest power of two, which keeps whole numbers exact.
+// equal. That mean keeps the product of all scales, which is a factor of the scaled hafnian. A shot
+// that draws photons relies on this, since each draw scales its hafnian to the modulus 1, and the
+// next may check its digits by finding that 1 again. A lone hafnian has its scales divided out at
+// the end. So a small one gets the nearest power of two, which keeps whole numbers exact but moves
+// the product by up to √2 for each vertex.
 //
-// Small means fewer than WHOLE_PAIRS (32) pairs besides u's (`_backends/tasks/program.py`). The
-// lane that has a kind's first position does all its copies.
+// Small means fewer than the chosen WHOLE_PAIRS (32) pairs besides u's
+// (`_backends/tasks/program.py`). The lane that has a kind's first position does all its copies.
 __device__ inline void equalise_scales(const Shot& shot, Step step, bool draws) {
     for (int at = lane(); at < 2 * step.h + 2; at += WARP) {
         const int copies = copies_from(shot, step, at);
@@ -122,8 +127,9 @@ __device__ inline void equalise_scales(const Shot& shot, Step step, bool draws) 
 }
 
 // List the classes for a TABULATE step in `columns`, and their numbers of pairs in `counts`. The
-// single pairs come first, and the other classes by falling counts. Return false if there are too
-// many classes for any memory. `scratch` has room for an int for each position.
+// single pairs come first, and the other classes by falling counts. Return false if there are over
+// MOST_CLASSES classes, whose table would have 2³² entries or more. `scratch` has room for an int
+// for each position.
 __device__ inline bool choose_classes(
     const Program& program, const Shot& shot, Step step, Columns& columns, int* counts,
     void* scratch) {

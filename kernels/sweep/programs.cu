@@ -7,18 +7,21 @@
 // small sweeps fill its warps. `_backends/cuda/packs.py` is the host's side.
 //
 // `_backends/tasks/ops.py` defines the steps. A shot's "table" has the hafnian of every subset of
-// its pairs of vertices. TABULATE builds it, SWEEP finds the cofactors from which a photon is
-// drawn, and LOOP and CLOSE add to the table. The block's `Plan` (plan.cuh) describes the sweep at
-// hand. It lies in the `Notes` (pack.cuh) at the start of shared memory. `Pack`, `Sweep` and
-// `Runner` are only views of that memory, so they are made afresh wherever they are needed.
+// its pairs of vertices. TABULATE builds it, and SWEEP finds the cofactors from which a photon is
+// drawn. LOOP adds the hafnian of each subset together with the step's own vertex, which the sweeps
+// need if there are loops. CLOSE adds that of each subset with the vertex's whole pair. The block's
+// `Plan` (plan.cuh) describes the sweep at hand. It lies in the `Notes` (pack.cuh) at the start of
+// shared memory. `Pack`, `Sweep` and `Runner` are only views of that memory, so they are made
+// afresh wherever they are needed.
 //
 // A `Step` applies the operation `op` to the vertex at position u, whose own pair is u / 2, and
 // covers h other pairs. Here each of those is a "class" of its own, and `plan.columns` lists the
-// positions of their vertices, behind two places for the "sources" from which a sweep starts. A
-// "cofactor" is a hafnian with one vertex left out, and a vertex's "loop" is its factor if it stays
-// unpaired. `shots.n` is a shot's number of positions. The `Workspace` has the global memory and
-// the host's sizes: a pack has 2^pack_bits shots, and each has an "arena" that begins with its
-// table. `warp()` is the warp's index in its block, and `lane()` the thread's in its warp.
+// positions of their vertices, behind two places for the "sources". A sweep's recurrence starts
+// from those, since their cofactors are simply entries of the table. A "cofactor" is a hafnian with
+// one vertex left out, and a vertex's "loop" is its factor if it stays unpaired. `shots.n` is a
+// shot's number of positions. The `Workspace` has the global memory and the host's sizes: a pack
+// has 2^pack_bits shots, and each has an "arena" that begins with its table. `warp()` is the warp's
+// index in its block, and `lane()` the thread's in its warp.
 #include "common/common.cuh"
 #include "common/shots.cuh"
 #include "common/quads.cuh"
@@ -85,13 +88,14 @@ struct Runner {
         __syncwarp();
         if (lane() == 0) {
             // Bit p of a table's index stands for pair p. The table has the 2ʰ subsets of the other
-            // pairs, and as many again if it needs those with u's own. An entry with u's pair lies
+            // pairs, and as many again for those with u's own if there are loops, if a CLOSE
+            // follows, or if u's bit lies below another pair's. An entry with u's pair lies
             // `own_stride` behind the one without it.
             plan.own_bit = step.u / 2, plan.own_stride = 1 << step.u / 2;
             plan.table_size = (1 + step.has_upper_half) << step.h;
             // A table that the earlier steps have left counts as fully built. Each of the h pairs
-            // takes one sweep, or two with loops, hence the shift. `built` counts those sweeps, and
-            // is −1 outside a TABULATE step.
+            // takes a CLOSE, and with loops a LOOP before it, hence the shift. `built` counts those
+            // sweeps, and is −1 outside a TABULATE step.
             plan.built = step.storage == REUSE ? step.h << graph.has_loops : 0;
         }
     }
@@ -111,8 +115,8 @@ struct Runner {
             plan.built = -1, plan.columns.classes = step.h;
             return NO_SWEEP;
         }
-        // The second source is position n, whose edges are the loops.
-        // A LOOP has that position as its first source, and so needs no second.
+        // The second source is position n, an added vertex whose edges are the loops. A LOOP has
+        // that position as its first source, and so needs no second.
         plan.columns.position[1] = shots.n, plan.sources = 1 + (graph.has_loops && plan.op != LOOP);
         // This divides the classes among registers, shared memory and global memory. The subsets
         // that fit in the first two at once form a "tile".
@@ -139,7 +143,8 @@ struct Runner {
         for (;;) {
             int index = plan.step;
             // Do the steps up to the next sweep. A shot stays with one warp, so these need no
-            // barrier for the whole block.
+            // barrier for the whole block. The ballot makes all lanes read the shot's status before
+            // the step can change it, so that they all decide alike.
             for (; index < program.length && !is_planned(program.steps[index]); ++index) {
                 for (int member = warp(); member < 1 << space.pack_bits;
                      member += blockDim.x / WARP)
@@ -161,7 +166,8 @@ struct Runner {
 };
 
 // Take shots through the whole program. Block b starts with pack b, and then takes every
-// `blocks`-th pack. A grid may take several launches, and this one begins at `first_block`.
+// `blocks`-th pack. A grid may take several launches, and this one begins at `first_block`, which
+// `block_index` adds to the block's number within the launch.
 extern "C" __global__ void run_programs(
     long long first_block, Program program, Shots shots, Graph graph, Workspace space) {
     Notes& own = notes();

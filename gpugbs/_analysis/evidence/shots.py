@@ -1,4 +1,4 @@
-"""Read the shots in chunks, so that a file of them is never in memory all at once.
+"""Read the shots in chunks, so that a large file of them is never in memory all at once.
 
 A shot is a row with the *reading* of each mode's detector, and its *total* is the row's sum.
 """
@@ -98,7 +98,11 @@ class Shots:
         return (self._compact(chunk[:, modes]) for chunk in self._raw())
 
     def in_any_order(self, modes: Modes, rows: int) -> Iterator[Array]:
-        """Yield chunks of about so many rows, shuffled as in `order` unless there are very many."""
+        """Yield chunks of about so many rows, shuffled as in `order` unless there are very many.
+
+        After the shuffle, the chunks are the same however the shots were ordered, and each is a
+        fair sample. It needs a copy of all shots, so large samples keep their stored order.
+        """
         if self._array.size > _SMALL:
             yield from _regrouped(self.chunks(modes), rows)
         else:

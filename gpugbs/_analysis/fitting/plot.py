@@ -46,8 +46,9 @@ def draw(
 
     `residuals` holds the detectors' means and then the covariances of their pairs, and `changes`
     the parameters by name (see `summaries.py`). `totals` holds the counts of shots with each total,
-    and the total's probabilities in the given and in the fitted model. The figure is also written
-    to `path`, if there is one.
+    and the total's probabilities in the given and in the fitted model. The fit does not aim at that
+    distribution, so its panel is a further test of the model. The figure is also written to `path`,
+    if there is one.
     """
     # `sigmas` holds the residuals in standard errors, of the given and of the fitted model.
     # `residuals.after` holds the fitted model's own values.
@@ -110,8 +111,8 @@ def _total(counts: Array, before: Array, after: Array, axes: Any) -> None:
     """Plot the total's histogram less each model's distribution, and the histogram's error.
 
     `counts` is the histogram, and `before` and `after` are the probabilities in the given and in
-    the fitted model. The tails that hold 10⁻⁴ of the shots are left out. The grey band is one
-    binomial standard error.
+    the fitted model. A tail of up to 10⁻⁴ of the shots is left out at each end. The grey band is
+    one binomial standard error.
     """
     shots = counts.sum()
     shares, sums = counts / shots, counts.cumsum() / shots
@@ -134,7 +135,8 @@ def _parameters(name: str, change: Change, axes: Any) -> None:
     others as ratios to them. `change.places` lists the sources or detectors that were varied, and
     the first three fields of `change` are the given values, the fitted ones and their errors.
 
-    `own_errors` are those errors without the part that all parameters of the kind share, and
+    The parameters of a kind can be uncertain together, and yet be well known against each other.
+    `own_errors` are therefore the errors of their differences from the kind's mean, and
     `mean_error` is the standard error of the varied values' mean.
     """
     given, values, errors = (each[change.places] for each in change[:3])

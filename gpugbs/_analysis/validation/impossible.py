@@ -4,7 +4,9 @@ Rounding leaves noise in place of a zero, so a pattern's probability is set agai
 independent photons or clicks would give it. The state draws a ratio below ε with a chance below ε.
 
 That is because those patterns together have less than ε times the other distribution's whole
-probability. So a right sample is practically never called impossible.
+probability. So a right sample is practically never called impossible. This is a proof only for
+photon counts. For other readings the weights of comparison are not normalised, and `_is_noise`
+makes up for that by a rule of thumb.
 
 A *pattern* is one shot's row of readings, and its *total* is their sum. The `Trial` holds the
 shots, the state and the detector (`trial.py`). `detector.counts_photons` says that a reading is the
@@ -38,10 +40,13 @@ def impossible_rows(trial: Trial, top: int) -> Array:
 
     Every row is tested for photons in an unlit mode, and for an odd count where they come only in
     pairs. Then the probabilities of each group's distinct patterns are computed, for totals up to
-    `top` and the smallest first, as far as the budget of work allows.
+    `top` and the smallest first, as far as the budget of work allows. The work grows exponentially
+    with the total, which is why the caller sets that limit.
 
-    A state whose strength, the overall size of its squeezing, was not stated is taken at an
-    arbitrary one (`at_some_strength`), since the strength makes no pattern possible or impossible.
+    A user who fixes the number of photons need not state the *strength*, the overall size of the
+    squeezing. Such a state is taken at an arbitrary one (`at_some_strength`). It has neither loss
+    nor displacement, so the strength only gives each photon a positive factor, and makes no pattern
+    possible or impossible.
     """
     state, detector = trial.state.at_some_strength, trial.detector
     # `means` has each detector's mean photon count, which rounding could make negative.
@@ -142,8 +147,9 @@ def _is_noise(state: State, patterns: Array, detector: Readout) -> Array:
     else:  # a bright detector is no more than certain to click
         independent -= patterns @ np.log1p(means)
     ratios = logs - independent
-    # Other readings are not given their total, so all patterns of a rare total may have small
-    # ratios. The best ratio of each total therefore lowers the threshold, but never raises it.
+    # Other readings are not given their total, and their weights lack the chance that the other
+    # detectors read 0. So all patterns of a total may have small ratios, if it is rare or the light
+    # is bright. The best ratio of each total therefore lowers the threshold, but never raises it.
     best = np.full(totals.max(initial=0) + 1, -np.inf)
     np.maximum.at(best, totals, ratios)
     scales = 0 if detector.counts_photons else np.minimum(best[totals], 0)

@@ -1,9 +1,12 @@
 """Compute hafnians and permanents exactly modulo primes, with one prime in each SIMD lane.
 
+Residues lose no digits, however much a sum cancels. The caller (`_matrices/modular.py`) rebuilds
+the exact value from those of enough primes, by the Chinese remainder theorem.
+
 A *residue* modulo the prime p is a whole number in a double, of either sign. A product is split by
 FMA into its rounded value and the rest, so no bit is lost. FMA is the fused multiply-add, `fused(a,
-b, c)`, which rounds a·b + c only once. The primes lie below 2⁴⁴, so a sum of about a hundred
-residues may be multiplied without being reduced first.
+b, c)`, which rounds a·b + c only once. The primes lie below 2⁴⁴, and a product may reach 2⁵¹·p. So
+one factor may be a sum of up to 2⁷ = 128 residues that has not been reduced.
 
 `load_reals` and `store_reals` index arrays of doubles in whole vectors, and `splat` puts a value in
 every lane (`_core/compiled/lanes.py`).
@@ -73,8 +76,9 @@ def execute(
     This follows `Backend.execute` in `tasks/task.py`. `rows` holds the matrices of whole numbers,
     as `_take_residues` describes, and receives the results in `rows.residues`. `moduli` has the
     primes, each with a square root of −1. With that root in place of i, a complex whole number has
-    a residue too. `limit` bounds the bytes that may be used, or is None, and `task.work` is the
-    modelled time of one matrix and one prime.
+    a residue too. For complex entries each prime is listed twice, with the roots s and −s, so that
+    the caller can find x + i·y from x ± s·y. `limit` bounds the bytes that may be used, or is None,
+    and `task.work` is the modelled time of one matrix and one prime.
     """
     (count, entries, _), wanted = rows.mantissas.shape, len(moduli.primes)
     # The primes are laid out as vectors × lanes, and `np.resize` fills the last vector by repeating
@@ -213,6 +217,8 @@ def _sum_terms(
 ) -> None:
     """Add up Glynn's sum Σ_δ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j] over the signs δ of the rows, with δ₀ = 1.
 
+    That sum is 2ⁿ⁻¹ times the permanent of the n × n matrix A, and is left undivided.
+
     A *digit* stands for a set of equal rows, and `copies` has their number. A matrix's entries are
     one row of n columns for each digit. The digit's value k is the number of minus signs among its
     c free ones, and weights[c, k] is the residue of its weight (−1)ᵏ·C(c, k). `digits` is scratch
@@ -311,20 +317,24 @@ def _sweep_classes(
 
     The vertices are put in pairs, with v′ the partner of v. A *kind* is a distinct vertex, and the
     entries are the edges W as kinds × kinds. The last kind is an added vertex ⋆, whose edges are
-    the loops. Equal pairs form a *class*, and each row of `classes` has the pair's two kinds and
-    the number of such pairs. A subset S says how many pairs of each class it holds, and is numbered
-    in mixed radix with the place values `strides`. `table` receives g[S], the loop hafnian of S.
+    the loops, the weights of vertices that stay unmatched. The pairs only organise the sum, and any
+    vertex may be matched with any other. Equal pairs form a *class*, and each row of `classes` has
+    the pair's two kinds and the number of such pairs. A subset S says how many pairs of each class
+    it holds, and is numbered in mixed radix with the place values `strides`. `table` receives g[S],
+    the loop hafnian of S.
 
     The classes are added one after another. Let (u, u′) be the pair of the `last` so far. Each S
     that can take one more such pair gets a row of *cofactors* D[S][v], the loop hafnians of S + u
-    without v, summed over the copies of v. If S holds c pairs of v's class, and T is S with one
-    fewer, then
+    without v. If S holds c pairs of v's class, any of them could lose its v, and D is the sum of
+    those c equal values. Let T be S with one such pair fewer. Leaving v out leaves T + u and v′,
+    which must be matched with some w of T + u, so
 
         D[S][u] = g[S]        D[S][v] = c·Σ_w W[v′, w]·D[T][w]
 
-    The row is then *closed*: g[S + (u, u′)] = Σ_w W[u′, w]·D[S][w]. Both sums include w = ⋆, where
-    D[S][⋆] is the loop hafnian of all of S + u, or 0 without loops. That comes from a first sweep
-    by the same recurrence, which has g[S] at ⋆ and 0 at u, and is closed with u.
+    The row is then *closed*: g[S + (u, u′)] = Σ_w W[u′, w]·D[S][w]. Both sums include w = ⋆, for
+    the case that v′ or u′ takes its loop and so removes no vertex. D[S][⋆] is thus the loop hafnian
+    of all of S + u, or 0 without loops. It comes from a first sweep by the same recurrence, whose
+    cofactors are those of S alone. That sweep has g[S] at ⋆ and 0 at u, and is closed with u.
 
     The row of S begins at starts[S] in `cofactors`. It has the *sources* ⋆ and u, and then both
     vertices of each class that S holds. With loops, the row of the first sweep follows it.

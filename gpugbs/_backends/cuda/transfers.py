@@ -13,7 +13,8 @@ import numpy as np
 
 from gpugbs._core.types import Array
 
-ALIGNMENT = 256  # bytes, as the driver aligns its allocations
+# Parts of a buffer begin at multiples of so many bytes, as the driver's own allocations do.
+ALIGNMENT = 256
 # A long copy goes in pieces of so many bytes, so that the GPU fetches one while the host prepares
 # the next. The size is chosen.
 _PIECE_BYTES = 1 << 21
@@ -40,6 +41,7 @@ class Queue:
         self.held: list[Any] = []  # arrays that another thread must not free while this one works
         # `Launcher.note_launch` adds up here how long the queued kernels will run. It waits for the
         # GPU after a few *full* launches, which are ones with the most work that a launch may hold.
+        # The queue thus stays short, and Ctrl-C takes effect soon.
         self.work = 0.0  # counted in full launches
 
     @cached_property

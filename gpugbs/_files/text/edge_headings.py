@@ -8,8 +8,9 @@ Its `filled` cells are those that are not empty, its `line` is its number in the
 the columns. `node_number` gives the whole number that a cell means, or None for a name.
 
 `expected.header` is True for --header, False for --no-header, and otherwise None. If
-`expected.header_is_for_it` is False, the flag was meant for another of the command's files, and
-only settles what would be refused. In examples, " / " stands for a line break.
+`expected.header_is_for_it` is False, the flag was meant for another of the command's files, and is
+heeded only for a line that would otherwise be refused as doubtful. Headings stand only at the top,
+so the last row serves as the model of an edge. In examples, " / " stands for a line break.
 
 `role` tells what a column of some name holds, such as "source" for "from" or "u", or None if the
 name does not tell. A row `names_the_ends` if it has names for both the source and the target, and
@@ -45,7 +46,8 @@ def is_header(named: Row, rows: list[Row], expected: Expected) -> bool:
         return True
     if expected.header is not None and expected.header_is_for_it:
         return expected.header
-    # Its words stand nowhere else, so they are no nodes.
+    # Its words stand nowhere else. As an edge it would be cut off from all others, so it is taken
+    # for a header.
     if not any(cell in named.filled for row in others for cell in row.cells):
         return True
     # They do stand elsewhere. The line is an edge if they are numbered ("v1,v2 / v2,v3"), if they
@@ -95,7 +97,8 @@ def stated_size(row: Row, below: list[Row]) -> int | None:
     numbers = [int(cell) for cell in row.filled if cell.isdecimal() and len(cell) < 16]
     if len(numbers) != len(row.filled) or len(numbers) > 3 or numbers[0] < 2:
         return None
-    # A symmetric matrix may count each edge twice.
+    # Two equal numbers in front can be the shape of a symmetric matrix. The count may then be that
+    # of its entries, of which each edge has two.
     counts = {len(below), 2 * len(below)} if numbers[:1] == numbers[1:2] else {len(below)}
     # This takes off the count of edges, and leaves the sizes.
     if len(numbers) > 1 and numbers.pop() not in counts:
@@ -113,7 +116,8 @@ def _names_columns(first: Row, below: list[Row], expected: Expected) -> bool:
         return True
     has_numbers = None not in map(node_number, nodes)
     if _could_be_from_pandas(first):
-        # Numbered nodes that have the edge 1,0 further down make the same graph in both readings.
+        # As an edge, the row joins the nodes 0 and 1. If the edge 1,0 stands further down, it adds
+        # nothing, so numbered nodes make the same graph either way and nobody need be asked.
         is_harmless = has_numbers and any(row.cells == ["1", "0"] for row in below)
         return not is_harmless and _ask(first, expected)
     # Among numbered nodes, `count` has skipped any header of words. The rest is for named nodes.
@@ -199,7 +203,8 @@ def _could_be_an_edge(row: Row, headings: list[Row], header: Row | None, edges: 
     # agrees with the edges in every way.
     if len(cells) > 3 or any(" " in cell for cell in cells):
         return is_linked and is_alike and len(cells) == len(edges[-1].cells)
-    # An example is "hub,1" above "1,2 / 2,3".
+    # A short line could be an edge if it is no prose, or if it is linked. An example of the second
+    # is "hub,1" above "1,2 / 2,3".
     if is_linked or not row.is_prose:
         return True
     # Any words could be the names of nodes, unless a header like source,target follows them. A

@@ -3,15 +3,16 @@
 Every value is good to six digits, or it is refused. These are the algorithms:
 
 - Detectors that count every photon have a formula in which nothing cancels (`count_cumulants`).
-- A largest reading that the light practically never reaches is left out.
+- A limit that the light practically never reaches is ignored, as if the detector had none.
 - Pixels and threshold detectors need only the ratios of `dark_ratios`, in which little cancels.
 - With clipping, or with photons that spread over the detectors, a cumulant is computed as a
   difference of moments. The same goes for threshold detectors that a tuple repeats.
 - Where one of those has lost too many digits, it is computed again in `LongCumulants`, which also
   takes all other tuples that repeat a detector.
 
-F is the generating function of `_states/generating.py`. A clipped reading is a weighted sum of F on
-a *circle* of complex points (`moments.py`). Work is counted in complex multiply-adds.
+F(z) = ⟨∏ zᵢ^nᵢ⟩ is the generating function of the counts nᵢ (`_states/generating.py`). Its values
+on a *circle* of complex points give each count's probability by Cauchy's formula, so the mean of a
+clipped reading is a weighted sum of them (`moments.py`). Work is counted in complex multiply-adds.
 
 An array `tuples` is tuples × order, and lists detectors. A reading is *limited* if it has a largest
 value, `readout.most`, and *clipped* if that value cuts off higher ones. A mode *spreads* if its
@@ -19,12 +20,14 @@ photons can reach several detectors. `ReadingMoments` holds the state and the de
 `reading` is an offset and a weighted sum of F that gives the mean of the reading less that offset,
 and its `mean_readings` are those means.
 
-A detector with *pixels* shares its photons among them, and reads how many are lit. A threshold
-detector is a single pixel, and so `only_clicks`. The weighted sum is a `Functional`,
-Σₚ weights[i, p]·F(zᵢ = 1 − losses[p]) for detector i. `mean_products` applies it to all detectors
-of a row at once, which gives the mean of the product of their readings less the offset.
-`from_moments` and `from_central` make a joint cumulant from the plain or the central moments of all
-subsets of its variables.
+A detector with *pixels* shares its photons among them, and reads how many are lit. The others are
+*dark*, whereas *dark counts* are false counts without light. Without clipping, the offset is the
+number of pixels, so the reading less the offset is minus the number of dark ones. With clipping, it
+is `most` or 0, whichever suits the circle. A threshold detector is a single pixel, and so
+`only_clicks`. The weighted sum is a `Functional`, Σₚ weights[i, p]·F(zᵢ = 1 − losses[p]) for
+detector i. `mean_products` applies it to all detectors of a row at once, which gives the mean of
+the product of their readings less the offset. `from_moments` and `from_central` make a joint
+cumulant from the plain or the central moments of all subsets of its variables.
 """
 
 import math
@@ -139,8 +142,9 @@ def _from_dark_ratios(moments: ReadingMoments, tuples: Array) -> tuple[Array, Ar
     Let Y be a detector's number of dark pixels, divided by its mean. `dark_ratios` gives ⟨∏ Y⟩ − 1
     for every subset of a tuple, with a bit of the index for each detector. Subtracting the subset
     without a detector from that with it turns its Y into Y − 1, and doing so for all gives the
-    central moments. The reading less its offset is Y times `mean_readings`, which scale the
-    cumulant.
+    central moments. The constant −1 cancels in these differences. It is there so that weak
+    correlations are not rounded away beside a 1. The reading less its offset is Y times
+    `mean_readings`, which scale the cumulant.
     """
     from gpugbs._measurement.cumulants.dark_ratios import dark_ratios  # which loads numba
 
@@ -185,8 +189,9 @@ def _from_mean_products(
         sizes = (np.abs(products[-1]) + means.prod(axis=0)) * 2**order
         return values, _rounding(moments, tuples) * sizes
     # `confusion` is the absolute error of a mean that comes from the counts that a circle mistakes
-    # for others. It matters once a detector is nearly always saturated, so that its reading less
-    # the offset is tiny. The relative errors of the means are taken to add up in the cumulant.
+    # for others, since p points cannot tell n from n + p. It matters once a detector is nearly
+    # always saturated, so that its reading less the offset is tiny. The relative errors of the
+    # means are taken to add up in the cumulant.
     confused = moments.confusion / np.abs(products[1 << np.arange(order)]).clip(_SMALLEST)
     shares = confused.sum(axis=0).clip(0, 1)
     return values, _rounding_of_circles(moments, tuples) + shares * np.abs(values)

@@ -1,10 +1,12 @@
 """Compare shots with exact marginal distributions. This is the stated error's second source.
 
-Nothing here is approximate, or knows how the shots were drawn. For single modes, pairs and the
-total, it looks for the range of values whose share of the shots is furthest from its exact
-probability. That gap is Kuiper's statistic, and the variation distance is at least as large. These
-features show only a part of the distance, so the estimate allows for as much again among the other
-shots: it is 1 − (1 − gap)².
+Nothing here shares an approximation with the sampler, or knows how the shots were drawn. For single
+modes, pairs and the total, it looks for the range of values whose share of the shots is furthest
+from its exact probability. That gap is Kuiper's statistic, and the variation distance is at least
+as large. These features show only a part of the distance, so the estimate supposes that the same
+share of the other shots is wrong in ways that they miss. The rule is chosen, and is no bound.
+
+    estimate = gap + (1 − gap)·gap = 1 − (1 − gap)²
 
 The *stated error* is the cavity method's estimate of the variation distance between its samples and
 exact ones (`error.py`). Its first source is an approximate audit of the shots' steps, and the
@@ -28,7 +30,8 @@ _MODES, _PAIRS = 16, 8  # how many single modes and pairs are compared
 _WIDTHS, _LEAST_POINTS = 8, 8  # a table spans so many standard deviations, and so many counts more
 _MOST_POINTS = 1 << 14  # a shorter table is still exact, but tells less
 _MOST_ENTRIES = 1 << 19  # in the tables of all pairs together
-# Noise gives any one range so large a log-likelihood ratio with a probability of about e⁻²⁰.
+# Noise gives any one range so large a log-likelihood ratio with a probability of about e⁻²⁰. That
+# must be tiny, since the worst of very many ranges is picked.
 _SIGNIFICANT = 20.0
 # An exact table is treated as a sample of so many shots, which allows for its rounding.
 _TABLE_SHOTS = 1e12
@@ -49,8 +52,8 @@ class Comparison(NamedTuple):
 def distance_from_state(state: State, counts: Array) -> tuple[float, float]:
     """Estimate the shots' distance from the state's photon counts, and its standard error.
 
-    `counts` has a column for each of the state's own modes. Both results are 0 if the shots show
-    nothing beyond their noise.
+    `counts` is shots × modes, and holds the photons in the state's modes, before any detector. Both
+    results are 0 if the shots show nothing beyond their noise.
     """
     return _estimate(_with_tables(state, counts), np.array([len(counts), _TABLE_SHOTS]))
 
@@ -96,7 +99,8 @@ def _worst_ranges(comparison: Comparison) -> Iterator[tuple[float, float]]:
     """Yield the observed and the exact share of the range of values in which they differ most.
 
     It does so for one count, or for three combinations of two: their sum, their difference, and
-    what the first leaves unexplained of the second.
+    what the first leaves unexplained of the second. Strongly correlated counts lie along a narrow
+    ridge, and the last combination runs across it.
     """
     observed, values, chances = comparison
     directions = [[1.0]]
@@ -137,9 +141,10 @@ def _with_tables(state: State, counts: Array) -> Iterator[Comparison]:
     Each table comes from the generating function F(z) = ⟨zⁿ⟩ at the roots of unity (see `_folded`).
     """
     totals = counts.sum(axis=1, keepdims=True)
-    # A table of two points holds the total modulo 2, which is its parity. `log_generating` is log F
-    # up to a constant, which F(1) = 1 fixes.
-    # `state.totals` is the exact distribution of the total number of photons.
+    # A table of two points holds the total modulo 2, which is its parity. Light that comes in pairs
+    # favours even totals, which a range of neighbouring totals hardly shows. The result of
+    # `log_generating` is log F up to a constant, which F(1) = 1 fixes. `state.totals` is the exact
+    # distribution of the total number of photons.
     for points in (2, _points(float(totals.std()))):
         logs = np.array([state.totals.log_generating(z) for z in (1, *_circle(points))])
         generating = np.exp(logs[1:] - logs[0])
@@ -175,7 +180,8 @@ def _transform(moments: Moments, points: int) -> Array:
 
     F is ⟨∏ zᵢ^nᵢ⟩, and the result has an axis for each mode. `grid` (see `_states/generating.py`)
     takes the values of 1 − z and a weight for each mode and point. It returns the real part of F
-    times the modes' weights.
+    times the modes' weights. So it cannot give the complex F, but the real numbers Re F + Im F
+    determine the distribution just as well (see `_folded`).
     """
     # `amplitude` has each mode's ⟨a⟩, and gives only the number of modes here.
     weights = np.ones((len(moments.amplitude), points), dtype=complex)

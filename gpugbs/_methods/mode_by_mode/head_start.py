@@ -15,14 +15,20 @@ class HeadStart(NamedTuple):
     are counts or clicks. Its amplitude is a loop hafnian of B, with a row for each photon found so
     far. Such a row is called a *vertex*.
 
-    A *herald* is the condition that some modes have given readings. It is met by applying each such
-    mode's lowering operator in advance, once for each photon of a count and once for a click. This
-    *takes out* the photons, which are then vertices from the start.
+    A *herald* is the condition that some modes have given readings. Drawing shots until one meets
+    it could take very long. So each such mode's lowering operator is applied in advance, once for
+    each photon of a count and once for a click. This *takes out* the photons, which are then
+    vertices from the start, and it removes every pattern with too few. A mode whose count is given
+    must then be empty, and is *settled*: it is not measured, and its z below is 0. A mode that
+    clicks may hold more. Lowering weighs its n photons by n, which the caller undoes by keeping the
+    shot with the chance 1/n.
 
     A shot's *fields* are each mode's conjugate heterodyne outcome z, and then each mode's *loop*
-    g = γ + B·z, which is the diagonal entry of its vertices. Taking photons out changes the
-    distribution of the fields. The part of them that it affects is drawn separately, and is held in
-    `shifts`. The modes are in the order of measurement.
+    g = γ + B·z, which is the diagonal entry of its vertices. The fields are normally distributed,
+    but taking photons out multiplies their density by the squared modulus of those photons' loop
+    hafnian, which depends on the heralded modes' loops. The part of the fields that the herald
+    affects is therefore drawn separately. It is held in `shifts`, and is added to the rest, which
+    stays normal. The modes are in the order of measurement.
     """
 
     copies: Array  # for each mode: the photons taken out, which are vertices from the start

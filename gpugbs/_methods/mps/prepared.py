@@ -21,9 +21,10 @@ from gpugbs._methods.mps.sites import make_sites
 from gpugbs._states.state import State
 
 # With more entries in all tensors than this chosen number, the set-up is announced on a terminal.
+# It *weighs* the columns of every tensor, in order to keep only those that matter.
 _LONG_WEIGHING = 1e9
 
-_lock = threading.RLock()  # a worker's threads wait for one set-up, which uses all cores
+_lock = threading.RLock()  # a process's threads wait for one set-up, which uses all cores
 
 
 class Prepared:
@@ -32,8 +33,9 @@ class Prepared:
     def __init__(self, state: State) -> None:
         self.cuts = Cuts(state)
         # `truncation(bond)` makes a truncation or recalls it. A dry run, which estimates a run
-        # without doing it, looks at three bond sizes, which four entries hold. The sites' keys are
-        # weak, so they go when their truncation does.
+        # without doing it, looks at the given bond size, at half of it and at a larger one, so the
+        # four entries of this cache hold them all. The sites' keys are weak, so they go when their
+        # truncation does.
         self.truncation = lru_cache(maxsize=4)(partial(Truncation, self.cuts))
         self._sites: WeakKeyDictionary[Truncation, Sites] = WeakKeyDictionary()
 

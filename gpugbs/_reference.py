@@ -143,6 +143,11 @@ def marginal_by_theorem(w: Array, prefix: Sequence[int], n: int) -> float:
     `sizes` has the values of μ for which the outer photons suffice. `paths` is the binomial of the
     paper's factor F. Its lower index is the number of pairs of outer photons that the shortest
     paths leave over, and it counts the ways to put those into longer paths and into cycles.
+
+    A shortest path has one outer photon if it crosses, and two if it returns. There are
+    P = k − j₁ − j₂ paths, and each can take any number of further pairs, which is the series
+    1/(1 − t). The cycles give (1 − t)^(−m/2), as in `_f`. So for L spare pairs the binomial is the
+    coefficient of t^L in (1 − t)^(−P − m/2). The (n − k)! assigns the outer photons to the places.
     """
     m, k, x = len(w), len(prefix), np.array(prefix, dtype=int)
     r, total = w[np.ix_(x, x)], 0j

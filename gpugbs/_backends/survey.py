@@ -1,7 +1,8 @@
 """Compiled looks at the entries of one matrix, which cost far less than its hafnian or permanent.
 
 The *size* of a hafnian or permanent is a bound on the sum of its terms' moduli. An algorithm that
-only adds and multiplies has a rounding error of at most about 10⁻¹⁵ of that size.
+only adds and multiplies rounds partial sums that are no larger. So its error is taken to be at most
+10⁻¹⁵ of that size, which allows for a few roundings of a double.
 
 Digits are therefore lost only where the value is much smaller than its size. `tasks/digits.py` has
 the constants by which that is judged.
@@ -74,7 +75,7 @@ def survey(matrix: Array, has_loops: bool, rounding: Any, rows: Array) -> tuple[
 
     The asymmetry is the largest gap between an entry and its mirror image that `rounding` does not
     explain (it is a `Rounding` of `_states/symmetry.py`), and is infinite if an entry is not
-    finite.
+    finite. A hafnian needs a finite, symmetric matrix, so this checks the input in the same pass.
 
     The bound rests on Haf(B)² ≤ Per(B), so each row gives the root of its `row_bound`. If the
     hafnian `has_loops`, a vertex may take its diagonal entry instead, which adds to that factor.
@@ -158,7 +159,8 @@ def is_well_scaled(matrix: Array, reach: float) -> bool:
 def loses_nothing(matrix: Array, reach: float) -> bool:
     """Tell whether the terms of a symmetric matrix can neither cancel nor leave the range.
 
-    That is so if every entry is zero, or is positive and within a factor `reach` of 1.
+    That is so if every entry is zero, or is positive and within a factor `reach` of 1. The hafnian
+    then keeps its digits, however far it lies below the bound that `survey` gives.
     """
     least, is_safe = 1 / reach, True
     for i in range(len(matrix)):

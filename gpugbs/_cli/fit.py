@@ -19,7 +19,9 @@ def main(flags: Namespace) -> int:
     """Fit the state to the data and print the result. Save it for --out, and draw it for --plot.
 
     The paths are checked first, since a fit can take long. `check_out` refuses an --out that cannot
-    or must not be written, and `check_path` a --plot that names no image or lies in no folder.
+    be written as a .npz file, or that exists already unless --force is given. `check_path` refuses
+    a --plot that names no image or lies in no folder.
+
     `InputFiles` reads all that the flags name. Its `whole_state` is the public `GaussianState`,
     which knows what it was made from, and `state_of` unwraps that to the internal state. Its `data`
     are the shots, or else their published statistics.
@@ -41,6 +43,7 @@ def main(flags: Namespace) -> int:
     # samples. `judged_options` looks the listed options up in those places, and `readout` is the
     # detector with its derived properties.
     readout = files.judged_options([DETECTOR], state_of(state)).measurement.detector
+    # By default, the fit varies the squeezing, transmission, phases and thermalisation.
     vary = DEFAULT if flags.vary is None else [name.replace("-", "_") for name in flags.vary]
     # The progress is shown on stderr if that is a terminal, and `say` writes there too.
     found = run_fit(

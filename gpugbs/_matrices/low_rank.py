@@ -97,7 +97,8 @@ class _Inputs(NamedTuple):
         """Return the complex logarithm of the hafnian with counts[i] copies of vertex i.
 
         Each vertex's photons are spread evenly through the order of removal, so that the state that
-        is left stays typical. `offset`, between 0 and 1, varies that order.
+        is left stays typical: the photons still to be removed keep the pattern's proportions. The
+        aₗ commute, so the order affects only the rounding. `offset`, between 0 and 1, varies it.
         """
         (values, c, unitary), size = self, int(counts.sum())
         # This is the distribution of v's total photon number, given by each input's two
@@ -109,7 +110,8 @@ class _Inputs(NamedTuple):
         if totals.mean(1e-9 / max(1, values.max())) == 0:
             return -math.inf
         # Weighing each photon by the tilt makes this total typical, which keeps the amplitudes in
-        # range. The last line divides it out. `tilt_for` finds the tilt that gives a certain mean
+        # range. It multiplies λ by the tilt and c by its root, and so the hafnian by tilt^(size/2),
+        # which the last line divides out. `tilt_for` finds the tilt that gives a certain mean
         # total, here with `offset` added so that the two evaluations differ.
         tilt = totals.tilt_for(size + offset)
         # The k-th of a vertex's copies is removed at the time (k + offset)/count, between 0 and 1.
@@ -144,15 +146,15 @@ class LowRank:
     """The algorithm for the matrix of a state's pattern.
 
     Such a matrix is known only to the rounding of its largest entry, so a plain decomposition will
-    do.
+    do, whose errors are of that size too. `Factored` must also fit the small entries.
     """
 
     def __init__(self, graph: Repeated, power: int) -> None:
         """Prepare the weight |lHaf|^power/∏sᵢ! of the pattern that has this graph.
 
-        lHaf is the loop hafnian, and sᵢ the photons in mode i. `power` is 2 for a pure state and 1
-        for a mixed one. Vertex l is scaled by 2^exponents[l], which brings its largest weight near
-        1.
+        lHaf is the loop hafnian, and sᵢ the photons in mode i. `power` is 2 for a pure state, whose
+        hafnian is an amplitude. It is 1 for a mixed one, whose graph has vertices for both the ket
+        and the bra. Vertex l is scaled by 2^exponents[l], which brings its largest weight near 1.
         """
         self._graph, self._power, scales = graph, power, np.exp2(graph.exponents)
         self._edges, self._loops = graph.edges * scales[:, None] * scales, graph.loops * scales
@@ -206,11 +208,12 @@ def _is_evenly_scaled(entries: Array) -> bool:
 class Factored:
     """The algorithm for a user's matrix, in which even the smallest entry counts.
 
-    The diagonal need not be of low rank with the rest.
+    The diagonal need not be of low rank with the rest. A diagonal entry is the edge between two
+    copies of its vertex. With one copy the hafnian does not use it, so it is replaced by the one
+    that makes the rank low.
 
-    The diagonal entry of a vertex with one copy is no edge, so it is replaced by the one that makes
-    the rank low. This class is an `Algorithm` of `repeated.py`, so it states its `work` and offers
-    a `value`. `memory` is the user's bound in bytes.
+    This class is an `Algorithm` of `repeated.py`, so it states its `work` and offers a `value`.
+    `memory` is the user's bound in bytes.
     """
 
     def __init__(self, graph: Repeated, memory: int | None) -> None:
@@ -350,5 +353,6 @@ class Factored:
 
 def _shifted(values: Array, exponents: Array) -> Array:
     """Return values·2^exponents."""
-    with np.errstate(all="ignore"):  # entries so far apart show no rank
+    # Entries of very different sizes may overflow here, and `Factored.work` then declines them.
+    with np.errstate(all="ignore"):
         return np.ldexp(values.real, exponents) + 1j * np.ldexp(values.imag, exponents)

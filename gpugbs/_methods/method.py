@@ -30,6 +30,7 @@ from gpugbs._probabilities.herald import log_herald_chance
 from gpugbs._states.state import State
 
 # A function that returns up to so many exact shots under these options, or None if that is slow.
+# An approximate method may estimate its error by comparing its own shots with them.
 ExactShots: TypeAlias = Callable[[State, Options, int], Array | None]
 
 
@@ -50,8 +51,8 @@ class Method(ABC):
         self.key, self.measurement = random.key_of(seed), options.measurement
         # This refuses conditions that the state cannot meet, and dark counts that do not suit it.
         self.measurement.check(state)
-        # This refuses an impossible herald. The value is 0 without a herald, and NaN if it would
-        # take long to compute.
+        # This refuses an impossible herald. The value is the logarithm of the herald's probability,
+        # so it is 0 without a herald. It is NaN if it would take long to compute.
         self.log_herald_chance = log_herald_chance(state, self.measurement)
 
     @classmethod
@@ -109,7 +110,8 @@ class Method(ABC):
     ) -> tuple[Array, Array]:
         """Do as `attempt`, but write the counts into an array of zeros.
 
-        A method may override this to spare the host a copy.
+        A method may override this to spare the host a copy. It can then add its photons to the
+        array one by one, which is why that must start as zeros.
         """
         zeros[:], is_valid = self.attempt(backend, shots, numbers)
         return zeros, is_valid
@@ -142,10 +144,10 @@ class Method(ABC):
         return measured
 
     def draw(self, backend: Bounded, shots: range, zeros: Array | None = None) -> Array:
-        """Return the readings of these shots, as int32 or in the array `zeros`.
+        """Return the readings of these shots, and also write them into `zeros` if it is given.
 
-        The result is shots × detectors. `zeros` must be filled with zeros. It may have a narrower
-        type only if the counts are the readings, and are sure to fit.
+        The result is shots × detectors, and is int32 by default. `zeros` must be filled with zeros.
+        It may have a narrower type only if the counts are the readings, and are sure to fit.
         """
         # A state with a *routing* has internal modes, whose photons are added up at the detectors.
         # The counts then have another shape than the readings, and cannot be written straight into
@@ -186,7 +188,8 @@ def method_class(name: str) -> type[Method]:
 def make_method(name: str, state: State, options: Options, seed: int = 0) -> Method:
     """Make the method of this name. The caller must know that it has no `refusal`.
 
-    The default seed serves callers that want only estimates, since no work depends on the seed.
+    The default seed serves callers that want only estimates or timings, since a method's model of
+    its work does not depend on the seed.
     """
     # The method's entry in the registry may hold fixed keyword arguments for its class.
     return method_class(name)(state, options, seed, **METHODS[name].arguments)

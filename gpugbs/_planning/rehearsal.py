@@ -39,7 +39,8 @@ _CHEAP_ATTEMPT = 1e7  # an attempt with less work would show mostly the overhead
 def rehearsed_seconds(method: Method, cost: Cost, needs: Needs, device: str) -> float:
     """Time a rehearsal on this device, and scale it by the ratio of the two runs' work."""
     state, options = _smaller_run(method, cost, _LARGEST_SHOT_WORK / needs.attempts)
-    # The user's bound on memory is lifted, since `needs.work` already counts the work that it adds.
+    # The user's bound on memory is lifted. It slows a run down by splitting large hafnians into
+    # parts, and `needs.work` already counts that.
     options = options.replace(method=method.name, device=device, memory=None)
     shots = min(len(cost.shots), method.sizes.max_rows)
     small, backend, small_cost, small_needs = _planned(state, options, shots)
@@ -57,6 +58,7 @@ def rehearsed_seconds(method: Method, cost: Cost, needs: Needs, device: str) -> 
         spans = timed.spans or next(spans_of(small.sizes, timed.shots))
         small.draw(backend, range(spans[-1].stop))
         seconds = time.perf_counter() - started
+    # This is the work that was timed. Its `once` is only the set-up that was still to be done.
     work = sum(span.work for span in spans) * small_needs.attempts + timed.once
     return seconds * needs.work(cost) / work
 
@@ -107,15 +109,15 @@ def _in_fewer_modes(method: Method, work: float) -> tuple[State, Options]:
     """Drop modes, and with them the conditions, until an attempt's mean work is at most `work`.
 
     Return the state and the options of that run. The method `clicks`, which alone has a model
-    `sizes.totals` of the probability of each number of clicks, always loses its conditions. It gets
-    a cap, `max_clicks`, at the number that 99% of the shots stay within, since the rare larger
-    shots would swamp the timing.
+    `sizes.totals` of the probability of each number of clicks, gets a cap, `max_clicks`, at the
+    number that 99% of the shots stay within, since the rare larger shots would swamp the timing.
+    The cap takes the place of its conditions, even if no mode is dropped.
     """
     detector = "threshold" if method.measurement.detector.only_clicks else "pnr"
     free = method.options.unconditioned().replace(detector=detector)
     # Only the time of a unit of work is wanted. So the detector's flaws can go, and each internal
-    # mode may have a detector of its own (`unrouted`). If the user left the overall squeezing
-    # unstated, any value will do (`at_some_strength`).
+    # mode, such as a colour, may have a detector of its own. `unrouted` arranges that, and so does
+    # `reduced`, which keeps the listed modes.
     is_capped = method.sizes.totals is not None
     if is_capped:
         method = make_method(method.name, method.state.unrouted, free)
@@ -124,6 +126,8 @@ def _in_fewer_modes(method: Method, work: float) -> tuple[State, Options]:
     # drops the last eighth of the modes, a step that is chosen to need few rounds without going far
     # below `work`.
     while method.sizes.mean_work(1e-2 if is_capped else 1e-4) > work and method.state.modes > 1:
+        # A graph's state may leave its overall squeezing unstated, since at a fixed total that
+        # cancels. Dropping modes needs a value, and any will do (`at_some_strength`).
         state = method.state.at_some_strength.reduced(np.arange(method.state.modes * 7 // 8))
         if not (smaller := make_method(method.name, state, free)).sizes.stages:
             break  # so few modes are sampled in another way

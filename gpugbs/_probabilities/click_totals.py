@@ -1,8 +1,8 @@
 """The probability of each number of clicks, from the chances that sets of detectors are dark.
 
 Let eⱼ be the sum of those chances over all sets of j among the m detectors. Then c clicks have the
-probability P(c) = Σⱼ (−1)^(j − m + c)·C(j, m − c)·eⱼ. That sum cancels like a torontonian, so the
-eⱼ are computed in as many digits as it needs.
+probability P(c) = Σⱼ (−1)^(j − m + c)·C(j, m − c)·eⱼ. That alternating sum can be far smaller than
+its terms, so the eⱼ are computed in as many digits as it needs.
 
 A detector is *dark* if it does not click. The formula is inclusion and exclusion for exactly m − c
 dark detectors. X and d are the excess and the centre of `_states/moments.py`: the covariance above
@@ -27,8 +27,8 @@ from gpugbs._states.state import State
 
 _TOLERANCE = 1e-9  # the relative error that is aimed for; up to 100 times as much is accepted
 # These number formats are tried in turn, and have about 31, 50 and 93 digits. A width is the number
-# of doubles in one number. The first format is floating-point, and the two others are fixed-point
-# (see `_backends/tasks/widths.py`).
+# of doubles in one number. The first format is floating-point, and the two others are fixed-point,
+# with one double for the whole part and 24 bits in each further one (`_backends/tasks/widths.py`).
 _WIDTHS = (DOUBLE_DOUBLE, 8, 14)
 # A format beyond the first is tried only if it takes at most so many complex multiply-adds. That is
 # a chosen budget, of about ten seconds for each group of coupled detectors.
@@ -134,6 +134,7 @@ def _of_group(moments: Moments) -> tuple[Array, Array]:
     with np.errstate(divide="ignore"):
         log_noise = np.log(_ENTRY_ROUNDING * np.abs(excess).max(axis=1).sum())
     # Probability thus leaks from c clicks to c and c ± 1 with the factor δ, and to c ± 2 with δ².
+    # The last takes two such photons, or the pair that an error δ in ⟨aa⟩ makes with the chance δ².
     # The five powers belong to the shifts −2 … 2, so the result has two extra entries at each end.
     moved = _convolved(logs, log_noise * np.array([2, 1, 1, 1, 2]))
     return logs, np.logaddexp(errors, moved[2:-2])

@@ -6,14 +6,18 @@ half the mean of their quadratures. Then A = X·(I + X)⁻¹ and b = (I + X)⁻�
 of Z is Σ zᵢ·(the chance that a photon of its mode reaches detector i). A `NearVacuum` holds A, b,
 those chances and the dark counts, for the detectors whose count is not 0.
 
-log F − log F(0) = Σₖ tr (Z·A)ᵏ/2k + Σₖ bᵀ·(Z·A)ᵏ·Z·b + Σ darkᵢ·zᵢ. The coefficients of those powers
-follow from each other, for all counts j ≤ s, and then so do those of the exponential. No sum
-alternates, and the scale of each zᵢ drops out. So a bright beside a dim detector costs no digits.
-
 The coefficient of ∏ zᵢ^sᵢ in F/F(0) is p(s)/p(0), the probability of the counts s over that of no
-count. Z is diagonal and linear in the zᵢ, and darkᵢ is a mean dark count. The *degree* |j| of a
-coefficient is the sum of its counts j. A splits into independent *parts*, whose log F add up. A
-*gauge* is a factor near 1 that cancels exactly but changes every rounding.
+count. Z is diagonal and linear in the zᵢ. With the mean dark counts darkᵢ, and sums over k ≥ 1,
+
+    log F − log F(0) = Σₖ tr (Z·A)ᵏ/(2k) + Σₖ bᵀ·(Z·A)ᵏ⁻¹·Z·b + Σ darkᵢ·zᵢ.
+
+The coefficients of those powers follow from each other, for all counts j ≤ s, and then so do those
+of the exponential. Neither step subtracts, so terms cancel only through the signs of A and b, which
+is interference. All terms of a coefficient have the same power of each zᵢ, so dimming a detector
+scales them alike. A bright beside a dim detector therefore costs no digits.
+
+The *degree* |j| of a coefficient is the sum of its counts j. A splits into independent *parts*,
+whose log F add up. A *gauge* is a factor near 1 that cancels exactly but changes every rounding.
 """
 
 import math
@@ -198,6 +202,7 @@ def _exponential(
             for step in range(1, last + 1):
                 out[last] += weighted[0, step] * out[last - step]
             out[last] /= degree + last
+            # The identity is linear in f, so it still holds if all entries so far are scaled alike.
             if abs(out[last]) > _LARGE:
                 rescalings[0] += 1
                 for earlier in range(row + 1):

@@ -4,9 +4,10 @@ Up to its vacuum probability, the state is ρ(z, w) = exp(zᵀBz/2 + zᵀCw + w�
 symmetric B pairs photons. The Hermitian C ⪰ 0 makes the state mixed, and the vector γ displaces it.
 The entries of γ are called *loops*, since a loop hafnian has them on its diagonal.
 
-B and C are kept apart because they can differ by many orders of magnitude. Dim light has C ~ |B|²,
-and nearly lossless light has a C of the size of its loss. A pattern with an odd total rests on C
-alone, so a matrix that holds their sum, as one of quadratures does, would round that pattern away.
+B and C are kept apart because they can differ by many orders of magnitude. Dim squeezed light has
+C ~ |B|², and nearly lossless light has a C of the size of its loss. Without a displacement, only C
+makes an odd total possible. So a matrix that holds their sum, as one of quadratures does, would
+round such a pattern away.
 
 ρ(z, w) is ⟨0|exp(z·a)·ρ·exp(w·a†)|0⟩, with a variable z and a variable w for each mode. A bar means
 the complex conjugate, and ᴴ the conjugate transpose.
@@ -56,7 +57,8 @@ class Bargmann:
         They are not the state's moments. `quadratures` defines A and b. The generating function of
         the counts needs A and b, and `Moments` already knows how to write them in either basis.
         """
-        # The arguments take the places of ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩.
+        # The arguments take the places of ⟨a†a⟩, ⟨aa⟩ and ⟨a⟩. C is transposed because it lies in A
+        # where the transpose of ⟨a†a⟩ lies in X (see `Factors.of_moments`).
         return Moments(self.mixing.T, self.pairing, self.loops)
 
     @property
@@ -235,7 +237,8 @@ class Factors:
     def rank(self) -> int:
         """A bound on the dimensions that the light fills, of which one is for the displacement.
 
-        The columns of the first term's `left` span those of all other terms, in B and in C.
+        The columns of the first term's `left` span those of all other terms, in B and in C. They
+        are the ways in which the inputs reach the modes, and loss puts light nowhere else.
         """
         lefts = [term.left for term in self.pairing]
         return 1 + max(len(self.amplitude) if each is None else each.shape[1] for each in lefts)
@@ -245,7 +248,8 @@ class Factors:
 
         It is about the root of a dim mode's mean count, and so does not underflow where the mean
         does. A C that was solved from moments gives the mean itself, which errs towards refusing.
-        B's second term, which comes from loss, is never larger than C's, and is left out.
+        B's second term comes from loss, and is left out. In the symbols of `traced`, its rows are
+        those of C's term times D̄, which has a norm below 1 and so only shortens them.
         """
         sizes = [term.reach() for term in self.pairing[:1] + self.mixing]
         return np.max([np.abs(self.loops), *sizes], axis=0)
@@ -356,7 +360,8 @@ def _is_only_noise(mixing: Array, moments: Moments, is_turned: bool) -> bool:
     """Tell whether the C of nearly pure moments is their rounding, and not a slight loss.
 
     Loss gives a C without negative eigenvalues, whereas rounding gives both signs. Moments that
-    were turned into another basis have lost the digits that could show a slight loss.
+    were turned into another basis have lost the digits that could show a slight loss, so they
+    count as pure whenever their `is_pure` says so.
 
     `mixing` is the C that was solved from `moments`, and `is_turned` says that they are in another
     basis.

@@ -149,7 +149,9 @@ class Mixture:
     lone: Array  # B's diagonal in the lone modes, and 0 in the coupled ones
     loops: Array  # the mean of γ
     noise: Array  # modes × rank; a pure state has rank 0
-    tilts: Array  # B is `coupled` and `lone` times these factors, which are equal within a group
+    # B is `coupled` and `lone` times these factors, which are equal within a group. They are kept
+    # apart so that a tilt needs no new decomposition. `loops` and `noise` include them already.
+    tilts: Array
 
     @classmethod
     def pure(cls, pairing: Array, amplitude: Array, *, gets_noise: bool = False) -> "Mixture":
@@ -294,8 +296,9 @@ class Mixture:
     def tilted(self, tilts: Array) -> "Mixture":
         """Return the state in which each photon in mode i reweights a pattern by tilts[i].
 
-        That reweights each pure state by its new norm, which is Gaussian in ξ. The tilts must be
-        equal within a group.
+        A tilt above 1 favours the brighter pure states, so the distribution of ξ changes too. Each
+        is reweighted by its squared norm after the tilt over that before, which is Gaussian in ξ.
+        The tilts must be equal within a group, so that its inputs U stay the same.
         """
         loops, noise = self.loops, self.noise
         if not self.is_pure:

@@ -1,6 +1,7 @@
 """Compute ln P(s | C) for the shots on one subsystem, within a budget of work.
 
-s is a shot's pattern on the subsystem's modes, and C is the sum of its readings there.
+s is a shot's pattern on the subsystem's modes, and C is the sum of its readings there. Given C, a
+hypothesis is judged by how it shares the light out, and not by how likely it makes that total.
 
 Work is counted in complex multiply-adds. A `Machine` is a device and its bound on memory.
 
@@ -49,7 +50,9 @@ class Scores(NamedTuple):
 
     logs: Array  # for as many of the distinct patterns as the budget allowed
     work: float
-    error: float = 0.0  # the standard error that all of them share, if P(C) is an estimate
+    # This is the standard error that all of them share if P(C) is an estimate, as it may be in
+    # `whole_patterns.py`. In this file P(C) is always computed.
+    error: float = 0.0
 
 
 class Subsystem:
@@ -117,7 +120,8 @@ class Subsystem:
         """Compute ln P(s | C) under a state, or under the uniform hypothesis if it is None.
 
         Raise `TooCostly` if the budget does not cover the `fewest` patterns, or if the
-        probabilities P(C) of their totals need over twice the budget.
+        probabilities P(C) of their totals need over twice the budget. That work comes on top of the
+        patterns' own and is not cut short, so it has a limit of its own, whose factor is chosen.
         """
         if state is None:
             return self.uniform_scores()

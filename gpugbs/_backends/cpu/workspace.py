@@ -21,9 +21,16 @@ explains the algorithm with an example. The files that implement it use these wo
     stored    A sweep is stored, or *kept*, if all its cofactors stay in the arena for a later step.
 
 A hafnian sums over all ways to pair the vertices up, with the weight of an *edge* for each pair. In
-a loop hafnian a vertex may also stay unmatched, with the weight of its *loop*. A cofactor is inner
-or outer by the class of the vertex that is taken out. A program has its number of `pairs`, says
-whether it has `loops`, and gives the entries of its largest plain table as `plain_table_size`.
+a loop hafnian a vertex may also stay unmatched, with the weight of its *loop*.
+
+The cofactors are wanted because a further vertex must be matched with one of the others. So the
+hafnian with it is the sum of its edges times their cofactors. With u's partner as that vertex, this
+extends the table. With each mode in turn, it gives the amplitudes by which a photon is drawn. A
+subset's cofactors follow by the same kind of sum from those of the subsets with one pair fewer.
+
+A cofactor is inner or outer by the class of the vertex that is taken out. A program has its number
+of `pairs`, says whether it has `loops`, and gives the entries of its largest plain table as
+`plain_table_size`.
 """
 
 from typing import NamedTuple
@@ -66,7 +73,8 @@ PLAN = np.dtype(
         # The arrays `held` to `earlier` below are already valid for up to this many plain inner
         # classes, so the next sweep need not compute them again.
         ("known_bits", np.int64),
-        # `steps` and the masks below count the inner classes from the highest down.
+        # `steps` and the masks below count the inner classes from the highest down. An inner
+        # subset's number has a digit for each class, of which the highest class has the lowest.
         ("steps", np.int64, MAX_INNER),  # what one more pair of a class adds to a subset's number
         # For each inner subset, `held` is the mask of the classes that it has a pair of, and `full`
         # the mask of those that it has all pairs of. `digits` packs its number of pairs in each
@@ -107,19 +115,23 @@ class Job(NamedTuple):
     # For a factor F there is instead a row for each of its columns, with the output modes' entries.
     output_bundles: Array
     outputs: int  # the first so many kinds are the modes into which photons are drawn
-    unitary: bool  # whether the edges form a unitary matrix
+    # If the edges form a unitary matrix, the modes' squared amplitudes have a known sum, so a draw
+    # need not compute them all.
+    unitary: bool
     rank: int  # the number of columns if `edges` holds factors, and otherwise 0
     vertices: Array  # shots × positions: each vertex's kind
     scales: Array  # shots × positions: the factor on each vertex's edges and loop
     uniforms: Array  # shots × positions: each photon's random number. A hafnian has no columns.
     loops: Array  # (shots or 1) × kinds: the weights of unmatched vertices. No rows means no loops.
-    loops_by_position: bool  # whether the columns of `loops` are positions instead
+    # If this is set, the columns of `loops` are positions, so vertices of one kind may differ.
+    loops_by_position: bool
     collision_free: bool  # whether a shot stops if two photons meet in one mode
     status: Array  # how each shot has ended
     amplitudes: Array  # receives each shot's scaled hafnian
     cofactors: Array  # receives shots × (positions + 1) cofactors, if it has any rows
-    # A draw scales its photon so that the shot's hafnian has the modulus 1. If a later check finds
-    # it further from 1 than this, rounding has spoilt the shot.
+    # A draw scales its photon so that the shot's hafnian has the modulus 1, which keeps the numbers
+    # in range. A later sweep finds that hafnian again by other sums. If its modulus is then further
+    # from 1 than this, rounding has spoilt the shot.
     tolerance: float
 
 
@@ -192,11 +204,11 @@ class TileScratch(NamedTuple):
     @classmethod
     def of(cls, program: Program, rows: Array, leaving: Array) -> "TileScratch":
         """Add the small arrays to the two large ones, which the caller has allocated."""
-        # A tile's sums have at most two vertices for each class and two whose cofactors come from
-        # the table, so `size` bounds their number with some to spare. `indices` has six planes,
-        # each with one kind of index (`sweep.py`). Five have an entry for each vertex. The last
-        # needs six entries however small the shot is, which the 8 covers. `aligned_empty` makes an
-        # array that starts on a cache line.
+        # A tile's sums have at most two vertices for each class, and two whose cofactors come from
+        # the table: u, and an extra vertex whose edges are the loops. So `size` bounds their number
+        # with some to spare. `indices` has six planes, each with one kind of index (`sweep.py`).
+        # Five have an entry for each vertex. The last needs six entries however small the shot is,
+        # which the 8 covers. `aligned_empty` makes an array that starts on a cache line.
         lanes, size = lane_count(rows.dtype), 2 * min(program.pairs, MAX_CLASSES) + 4
         return cls(
             weights=aligned_empty(size * size * lanes, rows.dtype),

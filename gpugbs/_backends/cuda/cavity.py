@@ -15,6 +15,9 @@ focus, `photons` is a shot's mean total, and `brightest` is the largest mean cou
 *occupied* mode is an earlier one that has photons. Outside the focus it acts on the others through
 a mean field, its *message*.
 
+A mode's *field* is the coefficient of its a† in the exponent. It is γ, plus B times the outcomes of
+the later modes, plus what the occupied modes add. The outcomes are held as their conjugates z.
+
 `cuda.gpu` allocates, uploads and downloads the GPU's arrays. `sources.constant` reads a constant
 from the CUDA sources. A `Kernel` takes its arguments from `named` or from `set`, and
 `launch(blocks, threads, work, shared)` runs it, given the work and the bytes of shared memory of
@@ -47,8 +50,9 @@ def _planes_pitch(task: Cavity) -> int:
     """Return the complex numbers that a shot needs, as `kernels/cavity/cavity.cu` lays them out.
 
     A *plane* has a number for each mode. A shot has FIRST_ROW fixed planes, and two more for each
-    of up to focus + 1 modes, those of the focus and the one at hand. Behind them lies a table with
-    an entry for each subset of the focus.
+    of up to focus + 1 modes, those of the focus and the one at hand. Those two hold the mode's row
+    of B, as it is and weighted by how strongly each occupied mode responds to a field. Behind the
+    planes lies a table with an entry for each subset of the focus.
     """
     return (sources.constant("FIRST_ROW") + 2 * task.focus + 2) * task.modes + (1 << task.focus)
 
@@ -70,7 +74,8 @@ def _matrices(cuda: CudaBackend, state: CavityState) -> dict[str, Any]:
     """Upload this state's matrices once, and evict those of other states.
 
     `state.law` is the distribution of the heterodyne outcomes (`_states/heterodyne.py`). Its
-    `stretches` are two real factors for each input, which the kernel reads as one complex number.
+    `stretches` are two real numbers for each input, which the kernel reads as one complex number.
+    They are the widths of the input's two quadratures in the outcomes, over the vacuum's, less 1.
 
     The law's `unitary` is U. Its `gamma` has the mean of γ and what each random number adds to
     that, and its `shifts` has the same for what squeezing adds to the inputs' mean outcomes.
@@ -99,9 +104,11 @@ def execute(
     """
     named = _matrices(cuda, state) | vars(task) | {"planes_pitch": _planes_pitch(task)}
     # These are properties, which `vars` misses. `rounds` is how often the messages are sent before
-    # a step, and `threshold` is the change at which one is outdated. `second_orders` is for how
-    # many modes the fields are taken to second order. `most_surprise` bounds the logarithm of how
-    # unlikely the fields may make a mode's outcome.
+    # a step, and `threshold` is the change at which one is outdated and must be sent again. The
+    # occupied modes outside the focus add to B between the modes that are treated exactly.
+    # `second_orders` is for how many of the latter that includes the paths through two such modes,
+    # and not just one. `most_surprise` guards against mean fields that have gone wrong: they may
+    # make a mode's drawn outcome at most exp(most_surprise) times rarer than the likeliest.
     named |= {
         name: getattr(task, name)
         for name in ("normals", "rounds", "second_orders", "threshold", "most_surprise")
@@ -122,8 +129,9 @@ def _draw(cuda: CudaBackend, task: Cavity, named: dict[str, Any], batch: CavityB
     gpu, count, identities = cuda.gpu, len(batch), (batch.key, batch.shots, batch.attempts)
     named["planes"] = gpu.empty(count * named["planes_pitch"], COMPLEX_TYPES[cuda.precision])
     named["uniforms"] = device_uniforms(gpu, Stream(*identities, random.NOISE, task.normals))
-    # For each mode, the kernel sums over the later modes, twice over the squeezed inputs, and once
-    # over the directions of the random displacement.
+    # For each mode, the kernel sums over the later modes for its field, and over the random numbers
+    # for its γ. It sums twice over the inputs, as it turns the vacuum's noise into their basis to
+    # stretch it, and then back.
     work = task.modes * (task.modes / 2 + 2 * task.inputs + task.rank)
     Kernel(gpu, "cavity_begin", cuda.precision, named).launch(count, threads_for(task.modes), work)
 

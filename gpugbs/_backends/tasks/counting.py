@@ -80,9 +80,11 @@ def table_size(counts: Counts) -> int:
 def sweep_work(counts: Counts) -> float:
     """Estimate the work of one sweep, in complex multiply-adds.
 
-    For each subset, the sweep does one multiply-add for each vertex that the subset holds and each
-    that can join it. A share c/(c + 1) of the subsets holds a given class, and the same share lacks
-    one of its pairs, so both numbers of vertices average Σ 2c/(c + 1).
+    A subset takes as many multiply-adds as the number of vertices that it holds, times the number
+    that can join it. Equal pairs are dealt with together, so a class adds just two vertices to the
+    first number if the subset has any of its pairs, and two to the second if it lacks any. Each is
+    so for a share c/(c + 1) of the subsets, so both numbers average Σ 2c/(c + 1). The estimate is
+    the product of those averages.
     """
     held = sum(2 * count / (count + 1) for count in counts)
     # The 8 is an empirical weight for each subset's overhead, and the cap keeps a hopeless size

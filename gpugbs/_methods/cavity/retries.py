@@ -1,13 +1,13 @@
 """Meet a condition by further attempts, chosen so that they fill whole panels.
 
 A *panel* is a fixed number of attempts that go through matrix products together, each in one *row*.
-Those products cost the same however few of the rows are used. Rounding may depend on the row, and a
-seed must give the same shots in any batch, so each attempt has a fixed row. A shot's successive
-attempts take successive rows, which wrap around at the panel's end (`rows_of`).
+Those products cost the same however few of the rows are used. BLAS may round each row differently,
+and a seed must give the same shots in any batch, so each attempt has a fixed row. A shot's
+successive attempts take successive rows, which wrap around at the panel's end (`rows_of`).
 
-Attempts that are taken blindly would fall on the same rows, and need several panels that are each
-nearly empty. Here a shot makes as many attempts in a *round* as there are free rows from its own up
-to the next shot's.
+If all shots made equally many attempts at once, some rows would be wanted several times and others
+not at all. That needs several panels, which are partly empty. Here a shot makes as many attempts in
+a *round* as there are free rows from its own up to the next shot's.
 """
 
 import math

@@ -11,13 +11,19 @@ counted modes, and elsewhere the conjugate of a heterodyne outcome. The *loops* 
 z and g together are the shot's *fields*. For m modes, an array of fields has 2m complex entries:
 first every z, and then every g.
 
+A click needs only one vertex, however many photons lie behind it. A threshold detector can be taken
+to absorb light until its first photon, which is one derivative. The light that it leaves may be
+measured in any way without changing the clicks, so it is heterodyned, which gives the mode a new z.
+
 To measure mode k, its z is set to 0. With w for its a†, its state is then
 φ(w) = p(w)·exp(B_kk·w²/2 + g_k·w). The *polynomial* is the loop hafnian p(w) = lHaf(B_CC with the
 loops g_C + w·B_Ck). The degree of p is the number of vertices with an edge to k. `one_mode.py`
 expands φ in Fock amplitudes, and draws from them.
 
 A *group* is a set of modes that edges connect. A *herald* is the condition that some modes have
-given readings, and a *tilt* t weighs n photons in a mode by tⁿ, to make the herald likelier.
+given readings, and a *tilt* t weighs n photons in a mode by tⁿ, to make the herald likelier. That
+is a constant factor if the herald fixes n. A heralded click leaves n free, so its photons are
+counted too, and the shot is kept with a chance that undoes the tilt.
 
 `norm(z)` is |z|². A `helper` is a compiled function that only compiled code calls. `setting` spells
 an option with its value as the user would, such as "--method rotation".
@@ -155,17 +161,19 @@ def draw_reading(
 ) -> tuple[int, float]:
     """Measure one mode. Return the vertices that it adds, and the chance of its count.
 
-    The first result is the count for a counted mode, 1 for a click, or a negative status.
+    The first result is the count for a counted mode, 0 or 1 for any other, or a negative status.
 
-    Unless the degree is 0, `scratch` must hold p's coefficients. If φ's weight is below
-    `least_weight` times the weight without p, it has lost its digits. The fields change only with a
-    click, which sets z to the outcome of heterodyning the light that is left.
+    Unless the degree is 0, `scratch` must hold p's coefficients. The caller scales p to about 1, so
+    if φ's weight is below `least_weight` times the weight without p, its terms have cancelled and
+    it has lost its digits. The fields change only with a click, which sets z to the outcome of
+    heterodyning the light that is left.
 
     `degree` is that of p, and the mode's z must already be 0. The coefficients are those of the
     powers of w/R, for R = `one_mode.radius`. `source` selects the random numbers: it holds the key,
     the shot, the attempt and the purpose (`_core/random.py`). A *weight* is a sum of |amplitude|².
-    The chance serves only to check p's digits, so it is given as 1 where a constant p is not
-    expanded.
+
+    The chance serves only to check p's digits: a caller may draw the shot again with other
+    roundings, and compare the chances. So it is given as 1 where a constant p is not expanded.
     """
     rule, u = ordered.rules[mode], scratch.uniforms
     b, g = ordered.pairing[mode, mode], fields[len(ordered.pairing) + mode]
@@ -212,9 +220,9 @@ def draw_reading(
     # The mode has clicked. The light that its detector has left is heterodyned, and gives the z on
     # which later modes depend.
     if not rule.is_last:
-        # A threshold detector absorbs light until its first photon, and `share` is the part of the
-        # light that is then left. `draw_remainder` draws the outcome of heterodyning it, with
-        # further numbers from the source, and returns NaN if it fails.
+        # `share` is the part of the light that is left when the first of the `count` photons is
+        # absorbed. `draw_remainder` draws the outcome of heterodyning it, with further numbers
+        # from the source, and returns NaN if it fails.
         share = one_mode.surviving_share(count, u[1])
         z = one_mode.draw_remainder(amplitudes, first, count, share, roots, source, u)
         if math.isnan(z.real):

@@ -48,7 +48,8 @@ class MpsAdviser(Adviser[Mps]):
         """Return the least bond that serves, or else what the largest one considered would drop.
 
         Finding all cuts of a large, entangled state is slow, so its most entangled cut is judged
-        first. The result is None where the answer would take too much work.
+        first. If that cut passes, all cuts must be found. The result is None, for no advice, if the
+        state is not promising enough for that or if it would take too much work.
         """
         if state.modes > _MOST_MODES:
             return None
@@ -73,7 +74,8 @@ class MpsAdviser(Adviser[Mps]):
                 truncation = prepared(state).truncation(bond)
                 dropped = truncation.worst_cut
                 whole = sum(schmidt.dropped for schmidt in truncation.schmidts)
-                # Any bond but the largest must also drop under 5% over all cuts together.
+                # Any bond but the largest must also drop under 5% over all cuts together, since the
+                # cuts' errors add up. The largest is spared that test, as no better one is left.
                 if dropped <= most and (whole < 0.05 or bond == largest):
                     clause = f"and drop a weight of {dropped:.2g} at its worst cut"
                     return Proposal({"bond": bond}, clause)
@@ -96,12 +98,12 @@ class MpsAdviser(Adviser[Mps]):
     def for_less_memory(self, method: Mps, share: float) -> str:
         """Suggest the bond that would fit in this share of the memory.
 
-        A tensor has a bond on each side, so the bond may be √share times the `states` that the
-        largest one holds. The 0.9 is a margin. The result is rounded to hundreds, so it is quoted
-        only from 1,000 on.
-
         The run has been refused because only `share` of the memory that it needs is free, and the
-        result ends that message. `extent.states` is the most Schmidt states that any cut keeps.
+        result ends that message.
+
+        Each mode's tensor has a bond on both sides, so the bond may be √share times
+        `extent.states`, the most Schmidt states that any cut keeps. The 0.9 is a margin. The bond
+        is rounded to hundreds, which is too coarse to quote below 1,000.
         """
         fits = round(0.9 * method.sizes.extent.states * math.sqrt(share), -2)
         smaller = f", so about {fits:.0f} would fit" if fits >= 1000 else ""
@@ -115,7 +117,8 @@ class MpsAdviser(Adviser[Mps]):
         """Limit the bond and drop the conditions, since only the method's speed is wanted.
 
         The precision is fixed at the run's own, since a large bond can force double precision where
-        a smaller one would not.
+        a smaller one would not: it keeps Schmidt states with more photons, whose tensors lose more
+        digits.
         """
         bond = min(method.bond, _REHEARSAL_BOND)
         return method.options.unconditioned().replace(bond=bond, precision=method.precision)

@@ -42,6 +42,7 @@ from gpugbs._states.linalg import hermitian_function, is_isometry, is_narrow
 from gpugbs._states.mixture import Mixture
 from gpugbs._states.moments import Moments
 from gpugbs._states.optics import Optics
+from gpugbs._states.parts import Parts
 
 _ROUNDING = 1e-14  # a matrix that loses less than this share of the light loses nothing
 _FEW_ROWS = 32  # so few modes of lost light are not worth a decomposition that merges them
@@ -96,6 +97,24 @@ class SideBySide(Origin):
 
     origins: list[Origin]
     starts: Array  # the first mode of each, and then the number of all modes
+    forms: list[Optics | Moments | Parts | Mixture]  # each one's state, as the samplers hold it
+
+    def finer_moments(self) -> Moments | None:
+        """Join the finer moments of those origins that have any to the others' ordinary ones."""
+        finer = [origin.finer_moments() for origin in self.origins]
+        if not any(finer):
+            return None
+        from scipy.linalg import block_diag  # imported late, since loading scipy is slow
+
+        each = [
+            own or (form if isinstance(form, Moments) else form.moments())
+            for own, form in zip(finer, self.forms, strict=True)
+        ]
+        return Moments(
+            block_diag(*(own.normal for own in each)),
+            block_diag(*(own.anomalous for own in each)),
+            np.concatenate([own.amplitude for own in each]),
+        )
 
     def factors(self, modes: Array, shares: Array) -> list[Factors]:
         """Ask each origin for those of the modes that are its own, counted from its first mode."""

@@ -83,7 +83,9 @@ class State:
         routing = Routing.joined([each.routes for each in states])
         optics = [each.given for each in states if isinstance(each.given, Optics)]
         starts = np.cumsum([0, *(each.modes for each in states)])
-        origin = SideBySide([each.origin for each in states], starts)
+        origin = SideBySide(
+            [each.origin for each in states], starts, [each.given for each in states]
+        )
         if len(optics) == len(states):
             return cls(Optics.joined(optics), routing=routing, made_from=origin)
         parts = [

@@ -291,6 +291,20 @@ def test_a_very_weak_edge_with_clipped_counts():
     check_patterns(state, light, DETECTORS["clipped"])
 
 
+def test_a_very_weak_edge_keeps_its_digits_in_a_combined_state():
+    """The counts of independent states add up, and so do their means and covariances."""
+    weak = 1e-13
+    edges = np.array([[0, weak, 0, 0], [weak, 0, 1, 0.3], [0, 1, 0, 0.5], [0, 0.3, 0.5, 0.2]])
+    graph = GaussianState.from_graph(edges, scale=0.5)
+    other = GaussianState.from_interferometer(np.eye(4)[:, 1:], 0.4)
+    pairs = np.linalg.solve(np.eye(4) - edges @ edges / 4, edges / 2)
+    means = (edges / 2 @ pairs).diagonal() + other.mean_counts()
+    both = GaussianState.combined([graph, other])
+    assert both.mean_counts() == pytest.approx(means, rel=1e-6, abs=0)
+    expected = graph.count_covariance() + other.count_covariance()
+    assert both.count_covariance() == pytest.approx(expected, rel=1e-6, abs=0)
+
+
 @pytest.mark.parametrize(("eta", "cutoff"), [(0.6, 45), slow(0.6, 90), (1 - 1e-12, 8)])
 def test_the_smallest_entries_of_a_table(eta, cutoff):
     state, _ = haar(2, 1.0, transmission=eta, displacement=4 * (cutoff > 8))

@@ -19,7 +19,6 @@ work. `rough_work(method, shots)` quickly estimates the work of so many shots.
 `TooRare` if too few shots meet its condition.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -153,10 +152,8 @@ def _is_hopeless(state: State, options: Options) -> bool:
     # `totals` is the law of the total photon number, and its `q` has a column for each *lit* input,
     # a mode that the state's light occupies. `most_photons` is the conditions' limit, or None.
     is_huge = state.modes > _MANY_MODES and state.totals.q.shape[1] > _MANY_INPUTS
-    return (
-        is_huge
-        and min(state.totals.mean(), options.measurement.most_photons or math.inf) > _MANY_INPUTS
-    )
+    most = options.measurement.most_photons
+    return is_huge and state.totals.mean() > _MANY_INPUTS and (most is None or most > _MANY_INPUTS)
 
 
 def _by_cavity(state: State, options: Options, shots: int, most: int) -> Reference:

@@ -158,7 +158,8 @@ class EdgeList:
         has_names = None in map(node_number, nodes)
         # If names that begin with a mark have hidden all other edges, what is left says too little
         # for the tests below. It may be half of a name with a space, or pandas' header 0,1.
-        if len(edges) == 1 and (has_names or (nodes == {"0", "1"} and self.separator)):
+        could_be_a_remnant = has_names or (nodes == {"0", "1"} and self.separator)
+        if len(edges) == 1 and not header and could_be_a_remnant:
             for row in [*rows, *self.comments]:
                 if row.line >= rows[0].line and _TIGHT_MARK.search(row.text) and not row.attributes:
                     raise ValueError(f"{row.place} could hold a name or a comment; {remedy}")

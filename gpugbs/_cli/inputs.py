@@ -8,9 +8,9 @@ A *location* is a file's name, FILE:NAME for one array of several, or - for stdi
 the reader what kind of array it should find, and its length if that is known (`_files/request.py`).
 A `Readout` is a `Detector` with its derived properties.
 
-Each --extra-squeezing is independent light behind the same matrix, with the same kind of sources
-and no displacement. --modes M stands for `haar_unitary(M, seed=K)`, where K is --unitary-seed and
-has nothing to do with --seed.
+Each --extra-squeezing is independent light, such as another spectral mode, behind the same matrix,
+with the same kind of sources and no displacement. --modes M stands for `haar_unitary(M, seed=K)`,
+where K is --unitary-seed and has nothing to do with --seed.
 
 `flag_for` and `named` spell an argument's name as its flag, and `setting` spells it with a value,
 as in "--method mps". `notify` gives a *notice*, which is a warning. The functions of `checks`
@@ -83,7 +83,7 @@ class InputFiles:
         self.flags = flags
         # A flag that takes numbers or a file holds a string only if it names a file.
         self.files = [name for name in _FILES if isinstance(getattr(flags, name, None), str)]
-        self.read: list[str] = []  # each file's flag, shape and type
+        self.read: list[str] = []  # each file's flag, shape and type, to be shown to the user
         self._matrix_shape = (0, 0)  # outputs × inputs, once an interferometer has been read
         locations = [(name, getattr(flags, name)) for name in self.files]
         extra = (each for each in flags.extra_squeezing or () if isinstance(each, str))
@@ -110,6 +110,7 @@ class InputFiles:
         if expected.header is None:
             is_first = [name.removesuffix("_imag")] == self.files[:1]
             expected = replace(expected, header=self.flags.header, header_is_for_it=is_first)
+        # The reader uses the order only to refuse labels, like x1, p1, x2, p2, that contradict it.
         array = read_array(location, replace(expected, order=self.flags.order or "xxpp"))
         kind = "complex" if array.dtype.kind == "c" else "real"
         self.read.append(f"{flag_for(name)} {location}: {' x '.join(map(str, array.shape))} {kind}")
@@ -222,6 +223,8 @@ class InputFiles:
                 "thermalisation", inputs, flags.thermalisation
             )
         keywords["transmission"] = 1 if transmission is None else transmission
+        # A two-mode source equals two squeezers with −r and r before a balanced beam splitter, and
+        # files often list it so.
         if squeezing is not None and not flags.two_mode and looks_two_mode(np.array(squeezing)):
             notify(
                 "the squeezing comes in pairs (−r, r), which looks like two-mode sources; "

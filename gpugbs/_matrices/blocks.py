@@ -42,7 +42,8 @@ def triangular_blocks(matrix: Array) -> list[Array] | None:
 
     Each stack is blocks × size × size, and the sizes rise.
     """
-    from scipy.sparse import csgraph, csr_array  # which takes longer than most permanents
+    # The import waits until it is needed, since it takes longer than most permanents.
+    from scipy.sparse import csgraph, csr_array
 
     links = csr_array(matrix != 0)
     # Row i is matched with the column columns[i], in which it is not zero, or with −1 if that

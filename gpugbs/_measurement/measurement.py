@@ -104,9 +104,11 @@ class Measurement:
         """Refuse conditions that the state cannot meet."""
         # This call only refuses dark counts that do not suit the number of detectors.
         self.detector.dark_counts(state.detectors)
-        # `photons` is the fixed total, or else 0. A state can be made without its strength, such as
-        # a graph without a mean photon number. The strength drops out only if the total is fixed,
-        # which a cap of 0 does too.
+        # `photons` is the fixed total, or else 0, since a user can fix the total or cap it, but
+        # cannot give it a lower limit alone. A state can be made without its *strength*, its
+        # overall squeezing, as a graph is without a mean photon number. The strength weighs all
+        # patterns of one total alike, so it drops out if the total is fixed, which a cap of 0 does
+        # too.
         photons = total.least if (total := self.find(TotalPhotons)) else 0
         if not photons and self.most_photons != 0:
             # This raises a ValueError, which ends in these words, if the strength is missing.
@@ -122,8 +124,9 @@ class Measurement:
         """Tell for each row of readings whether it could have been drawn under these conditions.
 
         A condition on photons can be tested exactly only if the readings are the counts, as they
-        are without collisions. Otherwise `Condition.allows` makes a weaker test. With dark counts,
-        the readings show nothing for certain about the photons, so such a condition is not tested.
+        also are under `CollisionFree`. Otherwise `Condition.allows` makes a weaker test. With dark
+        counts, the readings show nothing for certain about the photons, so such a condition is not
+        tested.
         """
         are_counts = self.detector.counts_photons or self.find(CollisionFree)
         # 2³¹ is beyond every 32-bit reading, and so stands for no limit.

@@ -12,8 +12,9 @@ size (`_methods/sizes.py`, which defines those words). From that, a run is plann
 `rehearsal.py` measures the time that a run will take. `advice.py` says how other methods would do,
 and `approximate/` knows the particulars of the approximate ones.
 
-Every decision rests on modelled work, and none on a clock. A busy machine therefore refuses just
-the runs that an idle one does.
+Measured times are only told to the user. Every decision rests on modelled work and memory, and none
+on a clock. With the same free memory, a busy machine therefore refuses just the runs that an idle
+one does.
 
 A *shot* is one sample. *Work* is a model of time, counted in complex multiply-adds, and a shot's
 *size* is the number of photons or clicks in its hafnians. A *run* is all the shots that one call

@@ -30,10 +30,13 @@ def torontonian(inverse: Array, b: Array, own: Array, work: Array) -> tuple[floa
     is (−1)^(|C| − |S|). `work` is scratch memory, with one matrix for each subset.
 
     P(C) is the probability that just the modes C click, and p(0) that none does. Without its sign,
-    a term is the probability that all modes outside S are dark, over p(0). `own` holds indices into
-    `inverse` and `b`, with each mode's x and p adjacent. `work` has the shape
-    2^clicks × (size + 1) × (size + 1), where size = len(own). Σ|term| lets the caller bound the
-    error.
+    a term is the probability that all modes outside S are dark, over p(0). That is because those
+    modes, T, are dark with the chance exp(−d_Tᵀ·(I + X_T)⁻¹·d_T)/√det(I + X_T), and W_S⁻¹ is the
+    Schur complement of the block I + X_T in I + X.
+
+    `own` holds indices into `inverse` and `b`, with each mode's x and p adjacent. `work` has the
+    shape 2^clicks × (size + 1) × (size + 1), where size = len(own). Σ|term| lets the caller bound
+    the error.
     """
     size, clicks = len(own), len(own) // 2
     # The empty subset has nothing eliminated. Its exponent is 0, and its sign is (−1)^clicks.

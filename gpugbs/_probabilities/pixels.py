@@ -12,7 +12,7 @@ the vector γ, which displaces it. `form.scaled(f)` multiplies the entries (i, j
 fᵢ·fⱼ, and γᵢ by fᵢ.
 
 A state's `expansion` has the log probability of the vacuum, and `expansion.at(modes)` returns the
-form with only those modes' rows and columns.
+form with only those modes' rows and columns, which describes them when all others are empty.
 """
 
 import math
@@ -32,9 +32,11 @@ from gpugbs._states.state import State
 def amplified(form: Bargmann, dark: Array) -> Bargmann:
     """Return the form behind amplifiers that click as often as these mean dark counts do.
 
-    `dark` has an entry for each mode. The gain g = exp(dark) divides each photon's amplitude by √g,
-    and its noise adds 1 − 1/g to the diagonal of C. It also divides the vacuum's probability by g,
-    which the form does not hold, so the caller subtracts Σ dark from the logarithm.
+    `dark` has an entry for each mode. An amplifier of the gain g = exp(dark) adds nothing to n
+    photons with the chance 1/gⁿ⁺¹, so it divides the amplitude of each given photon by √g. The
+    photons that it does add put 1 − 1/g on the diagonal of C. The amplifier also divides the
+    vacuum's probability by g, which the form does not hold, so the caller subtracts Σ dark from the
+    logarithm.
     """
     quieter = form.scaled(np.exp(-dark / 2))
     return replace(quieter, mixing=quieter.mixing - np.diag(np.expm1(-dark)))

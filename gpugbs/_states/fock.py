@@ -29,9 +29,11 @@ def next_amplitude(
 def input_amplitudes(squeezing: Array, c: Array, photons: int) -> Array:
     """Return a₀ … a_photons along a new last axis, for modes with b = `squeezing`.
 
-    Each mode's are scaled so that the largest is 1, since they overflow for bright modes.
+    Each mode's are scaled so that the largest has the modulus 1, since they overflow for bright
+    modes.
 
-    `c` has an entry for each mode, and `squeezing` is broadcast against it.
+    `c` has an entry for each mode, and `squeezing` is broadcast against it. For the squeezing
+    parameter r, |b| is tanh r.
     """
     values = np.ones((*c.shape, photons + 1), dtype=complex)
     log_scales, previous = np.zeros(values.shape), np.zeros_like(c)

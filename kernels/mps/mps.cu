@@ -2,12 +2,15 @@
 //
 // Each mode is a "site" with a tensor T[α; i, β]. Its rows α are the Fock states of the bond on its
 // left. Its columns combine a photon number i of the mode, called a level, with a state β of the
-// bond on its right. Entries of mixed parity vanish, so the tensor is held as an even and an odd
+// bond on its right. The state is pure and undisplaced, so its photons come in pairs, and an entry
+// vanishes if its row and its column differ in parity. So the tensor is held as an even and an odd
 // "sector", each column by column.
 //
 // A shot carries a vector v from site to site, and has a random displacement δ in each mode. At a
 // site, cuBLAS finds θ = v·T for a "panel" of shots at once. The count s then has the weight ‖Σᵢ
-// ⟨s|D(δ)|i⟩·θᵢ‖², and that sum, normalised, is the next v.
+// ⟨s|D(δ)|i⟩·θᵢ‖², and that sum, normalised, is the next v. The later sites need not be summed
+// over, since without truncation the states β stand for orthonormal states of all later modes. So
+// ‖θ‖² is 1, less what truncation removes.
 //
 // `_backends/tasks/mps.py` describes the tables, and `_backends/cpu/mps.py` does the same on the
 // host.
@@ -194,9 +197,9 @@ struct PanelRow {
         for (int odd = 0; odd < 2; ++odd)
             for (int at = lane(); at < (odd ? site.odds : site.evens); at += WARP) {
                 cplx sum = {0, 0};
-                // The columns of a level are for the first states β of each parity. The widths must
-                // not grow with the level, so the first level that lacks this β ends the sum.
-                // Column (i, β) lies in the sector of its total parity.
+                // The columns of a level are for the first states β of each parity. The host's
+                // tables have widths that never grow with the level, so the first level that lacks
+                // this β ends the sum. Column (i, β) lies in the sector of its total parity.
                 for (int i = 0; i < site.levels && at < site.widths[2 * i + odd]; ++i) {
                     const cplx theta = product((i + odd) % 2)[site.starts[2 * i + odd] + at];
                     add_product(sum, narrow_row()[i], theta);

@@ -72,17 +72,18 @@ __device__ inline bool has_structure(const cdouble* matrix, int n) {
 // `gpugbs/_states/symmetry.py`.
 //
 // A gap is excused if it is within `of_entry` times the entry, or within `of_rows` times the
-// largest entry of its row. Any other must be within both `of_one` and `of_largest` times the
-// matrix's largest entry.
+// largest entry of its row. Any other must be within the absolute size `of_one`, and also within
+// `of_largest` times the matrix's largest entry.
 struct Gaps {
     double of_entry, of_rows, of_one, of_largest;
 };
 
 // Write the outcome of each matrix, which is IS_SETTLED if it is to be swept, and in `sizes` a
-// bound on the sum of its terms' moduli. That is 0 if nothing can be lost: if every entry is zero,
-// or is positive and within a factor `reach` of 1, if a vertex has no edge and no loop, or if the
-// terms are whole numbers that a double holds. The sweep keeps those exact for up to WHOLE_PAIRS
-// pairs.
+// bound on the sum of its terms' moduli. It is set to 0 in three cases, in which no digit can be
+// lost. If every entry is zero, or is positive and within a factor `reach` of 1, the terms can
+// neither cancel nor leave the range of a double. If a vertex has no edge and no loop, all terms
+// are 0. And if the terms are whole numbers whose sums a double holds, the sweep keeps them exact,
+// for up to WHOLE_PAIRS pairs of vertices.
 //
 // A matrix is unfit if it is not symmetric, or if an entry reaches `longest`. That is 2⁵³ if the
 // user gave integers, which may then have been rounded, and infinity otherwise.
@@ -111,7 +112,8 @@ extern "C" __global__ void survey_hafnians(
         if (row_worst > gaps.of_rows * row_largest) worst = fmax(worst, row_worst);
         const double loop = has_loops ? modulus(matrix[i * n + i]) : 0;
         // `row_bound` gives the row's factor in a bound on the permanent, from its sum and its
-        // largest entry. The root of that serves, since Haf(B)² ≤ Per(B) for the moduli B.
+        // largest entry. The root of that serves, since Haf(B)² ≤ Per(B) for the moduli B. A vertex
+        // takes either its loop or an edge, so the two are added.
         const double factor = loop + sqrt(row_bound(total, largest_edge));
         if (factor > 0) log_bound += log(factor);
         else has_empty_row = true;
@@ -139,8 +141,10 @@ extern "C" __global__ void survey_hafnians(
 // `side` rows. If that is more than n, its last vertex has no edges, and gets a loop of 1.
 //
 // The batch (`gpugbs/_backends/tasks/batch.py`) has a shot for each matrix, and its arrays are
-// matrices × side. A shot has each vertex once, with the scale 1. The additional vertex makes their
-// number even, and leaves the loop hafnian as it is.
+// matrices × side. A shot has each vertex once, with the scale 1. The sweep later changes the
+// scales, to keep its sums in range. The additional vertex makes the number of vertices even, as
+// the sweep needs, and leaves the loop hafnian as it is. Without loops an odd matrix has the
+// hafnian 0, and never comes here.
 //
 // A "batch" is the sweep's input, and a "shot" is one hafnian in it. `vertices` lists the rows that
 // the shot takes, `scales` the factors on them, and `loops` their loops, here the diagonal of
@@ -156,7 +160,8 @@ extern "C" __global__ void begin_hafnians(
 }
 
 // Scale the vertices until each row and its loop add up to about 1, and fill in the lists of `own`.
-// Return the logarithm of the factor that the hafnian gains.
+// Return the logarithm of the factor that the hafnian gains. `log_size` needs the balance, since it
+// takes the rows one by one, and would be far too high for uneven ones.
 //
 // A vertex's scale multiplies its loop and its edges, and so the hafnian too. Each round divides it
 // by the root of its row's sum, since an edge has the scales of both its ends. A row counts as
@@ -195,15 +200,16 @@ __device__ inline double balance(const cdouble* matrix, int n, bool has_loops, E
 // A value is left to the host if it is out of range, or if it `is_checked` and is too small beside
 // both the survey's bound in `sizes` and the closer estimate of `log_size`.
 //
-// `is_checked` is set for a job in double precision, and not for one in single. `is_in_range` asks
-// that a value's magnitude lies between the two limits of `range`, unless its amplitude is exactly
-// 0. ACCURACY is the relative error that is accepted.
+// `is_checked` is set for a job in double precision, and not for one in single, for which the
+// bounds on the error do not hold. `is_in_range` asks that a value's magnitude lies between the two
+// limits of `range`, unless its amplitude is exactly 0, which shows that it did not vanish when the
+// scales were taken out. ACCURACY is the relative error that is accepted.
 extern "C" __global__ void finish_hafnians(
     long long first_block, const cdouble* matrices, int n, int side, int has_loops, int is_checked,
     const long long* chosen, const cdouble* amplitudes, const double* scales, const double* sizes,
     Range range, cdouble* values, int* outcomes) {
     const long long shot = block_index(first_block), item = chosen[shot];
-    int exponent = 0;  // the scales are powers of two
+    int exponent = 0;  // the sweep keeps the scales powers of two, up to WHOLE_PAIRS = 32 pairs
     for (int i = lane(); i < side; i += WARP) exponent -= ilogb(scales[shot * side + i]);
     exponent = warp_sum(exponent);
     // `shifted` multiplies by 2^exponent, which takes the scales out again.
@@ -219,6 +225,7 @@ extern "C" __global__ void finish_hafnians(
         // that the matrix is symmetric, and that its diagonal holds no edges.
         const double log_estimate = log_size(matrix, n, true, own) - log_scale;
         // A tiny amplitude may have underflowed within the sweep, which the estimate cannot show.
+        // The sum is finite only if neither the value nor the balancing has overflowed.
         is_sound = magnitude(amplitude) > LEAST_AMPLITUDE && isfinite(allowed + log_scale) &&
                    log_estimate <= log(allowed);
     }

@@ -22,8 +22,8 @@ from gpugbs._core.errors import explains_memory_errors
 from gpugbs._core.types import Array
 from gpugbs._measurement.cumulants.partitions import checked_tuples, from_moments
 
-# A hundred groups give an error to about 1/√200, or 7%. The seed is arbitrary, and is fixed so that
-# the same samples always get the same errors.
+# With g groups, the error is itself uncertain by the share 1/√(2g), which is 7% for a hundred. The
+# seed is arbitrary, and is fixed so that the same samples always get the same errors.
 _GROUPS, _SEED = 100, 0x6A61636B
 # This is about the most entries of the sums, and of a chunk of readings. It bounds the memory.
 _SUMS_AT_ONCE = 1 << 24
@@ -79,8 +79,9 @@ def jackknife_error(without_each: Array) -> Array:
 def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
     """Return each tuple's unbiased cumulant, and as tuples × groups those that omit one group.
 
-    The shots are dealt at random into groups. The sums of the products of each subset of a tuple
-    are kept for each group, so that leaving a group out takes only a subtraction.
+    The shots are dealt at random into groups, so that the groups are alike even if the samples are
+    sorted. The sums of the products of each subset of a tuple are kept for each group, so that
+    leaving a group out takes only a subtraction.
     """
     used, order, groups = np.unique(tuples), tuples.shape[1], min(_GROUPS, len(shots))
     # `places` has the tuples as indices into `used`, the modes that occur in them. Subtracting each

@@ -45,9 +45,10 @@ def undecided(search: Search) -> list[str]:
     """Return a phrase for each thing that the data of a finished search cannot decide."""
     found = _flat_directions(search.parameters, search.linearised.curvature, search.precision)
     if (phases := search.parameters.kinds.get("phases")) is not None:
-        # Behind a real matrix, the mirror image of the phases about their given values fits just as
-        # well. That is a second minimum, which the curvature cannot show. It is a separate one only
-        # if the cost is clearly higher midway, at the given phases.
+        # Complex conjugation of a state changes no count. If the matrix and the given sources are
+        # real, it just mirrors the phases about their given values, so the mirror image fits
+        # equally well. That is a second minimum, which the curvature cannot show. It is a separate
+        # one only if the cost is clearly higher midway, at the given phases.
         span, mirrored = phases.span, search.vector.copy()
         mirrored[span] = 2 * search.parameters.given[span] - mirrored[span]
         midway = (mirrored + search.vector) / 2
@@ -66,10 +67,11 @@ def _flat_directions(parameters: Parameters, curvature: Array, precision: Array)
     """
     total = curvature + precision
     is_idle = precision.diagonal() > _UNDECIDED * total.diagonal()
-    # A gauge lists phases whose common part has no effect. The fit holds that fixed, so it is not
+    # A gauge lists the phases of a set of sources without displacement. Turning all of them alike
+    # changes no count, so their common part has no effect. The fit holds that fixed, so it is not
     # to be reported. Adding a curvature of 100 along it, where the prior has at most 1, makes it
-    # look decided. A phase that is alone in its gauge is not reported as idle either.
-    # The prior's bound of 1 comes from the phases' width, which is one radian.
+    # look decided. A phase that is alone in its gauge is not reported as idle either. The prior's
+    # bound of 1 comes from the phases' width, which is one radian.
     for places in parameters.gauges:
         total[np.ix_(places, places)] += 100 / len(places)
         if len(places) == 1:

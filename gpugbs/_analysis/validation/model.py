@@ -64,7 +64,8 @@ class Model:
 
         A user may leave the squeezing unstated when the total is fixed, and such a state refuses to
         drop modes. `at_some_strength` is the same state with an arbitrary squeezing, which does
-        not.
+        not. Its moments are then only a rough guide, and are not the values expected of the shots,
+        since those have a fixed total and so are not free.
 
         `at_detectors` keeps only the light that reaches these modes' detectors, and `detector.at`
         keeps only their dark counts.

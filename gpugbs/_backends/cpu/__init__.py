@@ -2,7 +2,8 @@
 
 `backend.py` hands each task to the file that its attribute `family` names. The largest family is
 the *programs*, which are lists of steps that compute hafnians and draw photons. They use the
-*sweep* of docs/sweep.md, a pass through all subsets of a shot's pairs of vertices:
+*sweep* of docs/sweep.md, which puts a shot's vertices in fixed pairs, and finds hafnians for all
+subsets of those pairs, the larger from the smaller:
 
     programs.py     shares a batch out among the threads, and allocates their memory
     workspace.py    describes that memory, and defines the words that the other files use
@@ -17,5 +18,7 @@ several families use.
 
 A *task* describes a computation, and a *batch* holds the shots that it is run for. A *shot* has one
 vertex of a graph for each photon. To *count* equal pairs is to tell subsets apart only by how many
-of those pairs they hold, which shortens a sweep.
+of those pairs they hold, which shortens a sweep. A *tile* is a block of subsets that are worked on
+together. A vertex is *scaled* to keep the hafnians in floating-point range, and is *placed* or
+*drawn* when it is given its photon's mode.
 """

@@ -64,8 +64,10 @@ class Launcher:
         self._kernels: dict[tuple[str, str], Any] = {}
         # The tables of `constant` stay on the GPU, up to a chosen number of the latest ones.
         self._constant = lru_cache(maxsize=256)(self._upload_constant)
-        # cuBLAS multiplies matrices (`products.py`). One handle serves all threads, since a lock in
-        # `team.py` makes jobs take turns, and also the copies of this launcher in `selfcheck.py`.
+        # cuBLAS multiplies matrices (`products.py`). Its handle is made on first use, and the
+        # shallow copies of this launcher that `selfcheck.py` makes share it. All threads may share
+        # it too, since a lock in `team.py` makes jobs take turns, and no job uses it from two
+        # threads.
         self.cublas_handle = cache(lambda: cupy.cuda.cublas.create())
         # Queues are kept for later calls, since their streams and pinned memory are slow to make.
         self._idle: list[Queue] = []
@@ -108,7 +110,9 @@ class Launcher:
         try:
             queue = self._idle.pop()
         except IndexError:
-            self.free_memory()  # which fails more cleanly than a new stream if the GPU is taken
+            # The answer is not needed. If another process has the GPU to itself, this question
+            # fails more cleanly than making a stream would.
+            self.free_memory()
             queue = Queue(self.cupy, self.pinned_bytes)
         self._thread.queue = queue
         try:

@@ -1,10 +1,10 @@
 """Add up the terms of a split sweep, and make sure that the sum has nine digits.
 
 The wanted value is the coefficient of x₁·…·x_q in a power series (see `terms.py`), which is
-evaluated at xⱼ = ±ε. The mean over the signs keeps the powers of ε that are q, q + 2, q + 4 …, and
-a Fourier transform over K phases of ε tells the first K of them apart. The first is wanted. The
-others show how fast the series falls, and so how much the later ones add to it. A small ε makes
-that small, but magnifies rounding by ε^−q.
+evaluated at xⱼ = ±ε. The mean over the signs, weighted by their product, keeps the powers of ε that
+are q, q + 2, q + 4 …, and a Fourier transform over K phases of ε tells the first K of them apart.
+The first is wanted. The others show how fast the series falls, and so how much the later ones add
+to it. A small ε makes that small, but magnifies rounding by ε^−q.
 
 Here q is the number of pairs of vertices that were taken out of the hafnian, and a *term* is the
 smaller hafnian problem for one choice of x. Terms come divided by ∏xⱼ, so their mean over the signs
@@ -13,9 +13,12 @@ vector of *cofactors*, the hafnians with one vertex left out. Their product with
 edges and the loop of one more vertex, is the hafnian with that vertex.
 
 The *sweep* is the algorithm that finds all cofactors at once. One that is too large for the memory
-is *split*, by taking pairs out. A `Problem` has the matrix `edges` and the vector `loops` (or
-None), and its `vertices` index those, with the 2q removed ones first. `within_q` is the edges among
-those 2q. `terms(problem, x)` takes x as terms × q, and returns a row of cofactors for each term.
+is *split*, by taking pairs out. A Gaussian integral removes them, and leaves a function of x in
+which the power of xⱼ says how often pair j is used. The hafnian uses each pair once.
+
+A `Problem` has the matrix `edges` and the vector `loops` (or None), and its `vertices` index those,
+with the 2q removed ones first. `within_q` is the edges among those 2q. `terms(problem, x)` takes x
+as terms × q, and returns a row of cofactors for each term.
 """
 
 import itertools
@@ -35,8 +38,10 @@ Terms = Callable[[Problem, Array], Array]  # as `Problem.terms`, on some device
 # costs more terms, and one that is too small costs another try.
 PHASES = (1, 3, 3, 4, 5, 6, 8, 9, 11, 13, 15)
 _TOLERANCE = 1e-9  # the relative error that is accepted
-_CANCELLING = 30  # a hafnian so far below the terms of its last row still gets nine digits
-LAST_ROW_ERROR = _TOLERANCE / _CANCELLING  # the error of a smaller one, as a share of those terms
+# A hafnian gets nine digits if it is at most this chosen factor below the norm of the products
+# row[w]·cofactors[w] that add up to it.
+_CANCELLING = 30
+LAST_ROW_ERROR = _TOLERANCE / _CANCELLING  # the error of a smaller one, as a share of that norm
 # This is the relative rounding error that one term is assumed to have, some twenty times the
 # spacing of doubles.
 _ROUNDING = 4e-15
@@ -51,7 +56,8 @@ def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
     next one has a better `radius` |ε| and more phases.
 
     The result and the `row` have an entry for each of the problem's vertices, and a last one for
-    the loop. With q = 0 nothing was taken out, and the one term is the result.
+    the loop, whose cofactor is the loop hafnian of all those vertices. With q = 0 nothing was taken
+    out, and the one term is the result.
     """
     if (q := problem.q) == 0:
         return terms(problem, np.zeros((1, 0)))[0]
@@ -61,7 +67,8 @@ def cofactors(problem: Problem, terms: Terms, row: Array | None) -> Array:
     if problem.loops is not None:
         strength += np.mean(np.abs(problem.loops[problem.vertices]) ** 2)
     # The series converges while |ε| times the norm of the edges among the removed vertices is below
-    # 1. That product is held to 0.6, a choice well within that limit, and |ε| is held to 1.
+    # 1, since a term inverts I − S·`within_q`, for a matrix S of the norm |ε|. That product is held
+    # to 0.6, a choice well within that limit, and |ε| is held to 1.
     widest = 0.6 / max(float(np.linalg.norm(problem.within_q, 2)), 0.6)
     # With K phases, the higher powers add about ε^(2K), and rounding adds about 10⁻¹⁶/ε^q. The
     # first radius makes the two about equal. The 1.4 is a chosen factor, and the check below does

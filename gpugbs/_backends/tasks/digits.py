@@ -18,17 +18,20 @@ MAX_WHOLE_ROWS = 24
 # A smaller size is raised to this, since a size that underflowed to 0 would vouch for any value.
 LEAST_SIZE = 1e-290
 # The sweep, the algorithm for dense hafnians, scales the rows to about 1. A value that is still
-# below this may have underflowed.
+# below this chosen limit, about the root of the smallest double, may have underflowed.
 LEAST_AMPLITUDE = 1e-150
 
-# For an estimate, the matrix's rows and columns are scaled alike in at most so many rounds, until
+# An estimate is a product with one factor for each row, and is far too high if the rows' scales are
+# uneven. So the matrix's rows and columns are first scaled alike, in at most so many rounds, until
 # each row's sum is within this factor of 1.
 BALANCING_ROUNDS, BALANCED = 40, 1.5
 POWER_STEPS = 4  # of the power method, which finds the largest singular value
 # Random phases give a largest singular value of about this many times a row's norm. (The limit for
-# large matrices is 2.) A matrix with a larger one has terms that add up in phase, so its estimate
-# is raised by the ratio. With this number the estimate is also right for the other extreme, a
-# matrix of ones.
+# large matrices is 2.) A matrix with a larger one has terms that add up in phase, so each row's
+# factor in a permanent's estimate is raised by the ratio. With this number the estimate is also
+# about right for the other extreme, a matrix of ones. For n rows, the factor is √(0.39·n) with
+# random phases and the ratio is √n/1.8, which makes 0.35·n. The true permanent n! has about
+# n/e = 0.37·n for each row.
 RANDOM_NORM = 1.8
 
 # For Glynn's formula for permanents (`permanent.py`), a matrix is scaled in at most so many rounds,

@@ -65,6 +65,7 @@ def find(header: Row | None, rows: list[Row], request: Request) -> list[int]:
     names = header.cells if header else []
     # `skipped` holds column 0 if it is an index. Its values may show that, or its name may be empty
     # or "Unnamed: 0", as pandas writes it. R leaves the name out, so the others must be shifted.
+    # Rows with attributes come from networkx, which writes no index.
     if not rows[-1].attributes and _has_unnamed_index(table, names, rows[0]):
         names = ["", *names] if len(names) == width - 1 else names
         skipped = {0}
@@ -73,7 +74,8 @@ def find(header: Row | None, rows: list[Row], request: Request) -> list[int]:
     names = [*names, *[""] * (width - len(names))]
     roles = ["index" if at in skipped else role(name) for at, name in enumerate(names)]
     if header and not separator_of(header.text) and not names_the_ends(header):
-        # These words may be a title, like "Edge list", and so they make no column an index.
+        # Words with only spaces between them may be a title, like "Edge list", and so they make no
+        # column an index or a remark.
         roles = [None if each in ("index", "remark") else each for each in roles]
     for end in ("source", "target"):
         if roles.count(end) > 1:
@@ -142,8 +144,9 @@ def _has_unnamed_index(table: list[list[str]], names: list[str], first_row: Row)
     first, second, third = ([node_number(cell) for cell in column] for column in table[:3])
     if first != list(range(start, start + len(first))):
         return False
-    # The header decides. The column is an index if two others are named as the ends, as in
-    # "trial,source,target".
+    # A full header decides if it gives the first column a role, or names a source. The column is an
+    # index if two others are named as the ends, as in "trial,source,target". Otherwise the answer
+    # is False, and `find` still skips the column if its own name means an index.
     if names and not is_short and (roles[0] is not None or "source" in roles):
         return roles[0] != "source" and roles[0] != "target" and {"source", "target"} <= set(roles)
     if not any(cell.isdecimal() or resembles_number(cell) for cell in table[1] + table[2]):

@@ -53,7 +53,7 @@ def cumulants_of_counts(state: State) -> Array:
     are routed to the detectors with the chances P, then P applies along each index of those.
 
     `state.routing` holds P, and its `rows` returns those of some detectors. It is None if each mode
-    has a detector of its own.
+    has a detector of its own, and is needed where a detector sees several, such as spectral modes.
     """
     block, routing, everything = _factorial_cumulants(state.moments), state.routing, slice(None)
     if routing is None:
@@ -76,7 +76,12 @@ def _factorial_cumulants(moments: Moments) -> Callable[[slice, int, slice], Arra
     of the quadratures' covariance in excess of the vacuum's, and dᵢ holds their means.
 
     Factorial cumulants are those in which each factor counts a different photon. With ħ = 2, X is
-    (covariance − I)/2 and d is half the mean of (x, p), as in `_states/moments.py`.
+    (covariance − I)/2 and d is half the mean of (x, p), as in `_states/moments.py`. An entry is
+    then the coefficient of tᵢ·tⱼ·tₖ in
+
+        log ⟨∏(1 + tᵢ)^nᵢ⟩ = −½·tr log(I − T·X) + dᵀ·T·(I − X·T)⁻¹·d,
+
+    where the diagonal matrix T has tᵢ for both quadratures of mode i.
     """
     # `amplitude` is ⟨a⟩ of each mode. `excess` is X and `centre` is d, both with the x of all m
     # modes first and then their p.

@@ -2,7 +2,9 @@
 
 A tilt t of a mode weighs each pattern by tⁿ, for n photons in that mode. Each heralded mode gets
 its own, so that the herald becomes typical, and attempts that miss it are rejected (`set_up.py`).
-Subtraction costs hafnians in every attempt (`subtraction.py`).
+Subtraction applies an annihilation operator for each heralded photon, and samples the state that is
+left, so no attempt misses a heralded count. But it costs hafnians in every attempt
+(`subtraction.py`).
 
 A *herald* is the condition that some modes have given readings. A shot is drawn again and again, in
 *attempts*, until it meets the herald. *Work* is modelled time (`_methods/sizes.py`).
@@ -50,16 +52,18 @@ def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
     # `log_chance` is the log probability of the herald alone, without tilts. `total` is the
     # condition that a shot has from `least` to `most` photons.
     log_chance, total = log_herald_chance(state, measurement), measurement.find(TotalPhotons)
-    # The tilts divide the herald's probability by exp(`log_bound`), and a shot needs 1 over that
-    # new probability in attempts. This is unknown, and NaN, if the total is fixed or if the
-    # herald's probability is too costly to compute. The cap of 600 on the exponent prevents an
-    # overflow.
+    # The tilts multiply the herald's probability by ∏tⁿ/⟨∏tⁿ⟩, with its readings as the n of the
+    # numerator. That factor is exp(−`log_bound`), and a shot needs 1 over the new probability in
+    # attempts. This is unknown, and NaN, if the herald's probability is too costly to compute. It
+    # is unknown for a fixed total too, which tilts all modes, so that `log_chance` does not apply.
+    # The cap of 600 on the exponent prevents an overflow.
     attempts = math.nan
     if not (total and total.least == total.most):
         attempts = math.exp(min(all_tilts(state, measurement).log_bound - log_chance, 600))
-    # The test holds for NaN too. The tilt is kept, and its attempts are estimated from the chance
-    # that a tilted herald typically has, or from the untilted chance if that is known and larger.
-    # The typical chance is that of thermal modes whose means are the readings.
+    # The test holds for NaN too. The tilt is kept. Even if `attempts` is known, the plan takes its
+    # figure from the chance that a tilted herald typically has, or from the untilted chance if that
+    # is known and larger. The typical chance is that of thermal modes whose means are the readings,
+    # since the tilts bring the means there.
     if not attempts > _FEW_ATTEMPTS:
         log_typical = np.fmax(log_chance, log_typical_chance(herald.readings))
         return HeraldPlan(attempts=math.exp(min(-log_typical, 600)))
@@ -68,9 +72,10 @@ def _quicker_plan(state: State, measurement: Measurement) -> HeraldPlan:
     if not 0 < herald.readings.sum() <= MOST_SUBTRACTED:
         return tilted
     attempts, lit = 1.0, herald.modes[herald.readings > 0]
-    # Subtraction meets heralded counts in one attempt. But a subtracted click of n photons is kept
-    # with the chance 1/n, so it takes as many attempts as a click has photons on average. That is
-    # the mode's mean count over its chance to click, and the `lit` modes are taken as independent.
+    # Subtraction meets heralded counts in one attempt. But a click is met by subtracting one
+    # photon, which weighs a mode of n photons by n. To undo that, the attempt is kept with the
+    # chance 1/n, so it takes as many attempts as a click has photons on average. That is the mode's
+    # mean count over its chance to click, and the `lit` modes are taken as independent.
     if measurement.detector.only_clicks:
         modes = state.single_modes
         attempts = float(np.prod(modes.mean_counts()[lit] / modes.click_probabilities()[lit]))

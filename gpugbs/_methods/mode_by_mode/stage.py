@@ -1,5 +1,8 @@
 """The work and memory of the loop hafnians that measuring mode by mode needs.
 
+Given the modes that a shot has measured so far, the next mode's state follows from a polynomial.
+Its values are loop hafnians, with a row for each photon or click so far (`by_hafnians.py`).
+
 Work is time in complex multiply-adds. The constants are empirical weights. The planning of a run
 asks a `Stage` (`_methods/sizes.py`) for its time and memory.
 
@@ -85,8 +88,9 @@ class Hafnians(Stage):
         """Say why this size cannot be drawn in `room` bytes, or return "" if it can.
 
         A back end can split a hafnian that does not fit into many smaller ones, and objects if that
-        would take too long. For that time, a shot is taken to need three hafnians of nearly the
-        full size for each vertex, which is a rough allowance.
+        would take too long. A mode's polynomial is interpolated from up to about one value for each
+        vertex. So for that time, a shot is taken to need three hafnians of nearly the full size for
+        each vertex, which is a rough allowance for its last few modes.
         """
         task = self.task(size)
         return backend.objection(task, room, times=3 * self.vertices(size)) if task else ""

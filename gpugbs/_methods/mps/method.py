@@ -55,8 +55,9 @@ class Mps(Method):
     name = "mps"
 
     def __init__(self, state: State, options: Options, seed: int) -> None:
-        # The truncation depends on how bright the state is, so a state whose strength was left
-        # unstated, such as one without its squeezing, is refused. The argument ends the message.
+        # A user who fixes the total may leave the overall squeezing, or *strength*, unstated. Such
+        # a state is refused here, since the truncation depends on how bright it is. The argument
+        # ends the message.
         state.require_strength(f"{setting('method', 'mps')} needs")
         super().__init__(state, options, seed)
         self.bond: int = options.bond
@@ -74,7 +75,10 @@ class Mps(Method):
 
     @property
     def precision(self) -> str:
-        """The precision is as asked, unless the Schmidt states hold too many photons for single."""
+        """The precision is as asked, unless the Schmidt states hold too many photons for single.
+
+        The tensors come from a recurrence that adds one photon at a time, and gathers rounding.
+        """
         return "double" if self._truncation.needs_double else self.options.precision
 
     def attempt(self, backend: Bounded, shots: Array, numbers: Array) -> tuple[Array, Array]:
@@ -161,5 +165,5 @@ class Mps(Method):
         panels = int(_ERROR_WORK / probe.sizes.base_work) // CPU_PANEL
         shots = np.arange(np.clip(panels * CPU_PANEL, MpsSizes.least_rows, _MOST_ERROR_SHOTS))
         kept = float(probe._draw_batch(backend, shots, 0 * shots).kept.mean())
-        # The shots may miss a rare loss, which the worst cut shows.
+        # The shots may miss a rare loss, but all cuts together remove at least what the worst does.
         return {"discarded_weight": max(1 - kept, float(self._truncation.worst_cut))}

@@ -4,8 +4,10 @@ In an amplifier of m modes that hold s₁ … s_m photons so far, the next photo
 the probability (sᵢ + 1)/(m + Σs). So it draws one of m + Σs tickets: one for each mode, and one for
 each photon that is already there.
 
-An *amplifier* is the part of a mixed state's light that needs no hafnian (`_states/amplifiers.py`).
-How many photons each one adds has been drawn already (`counts.py`).
+A lossy state equals a purer, dimmer one behind phase-insensitive *amplifiers*, whose photons need
+no hafnian (`_states/amplifiers.py`). An amplifier has the same gain in all its modes, so the weight
+sᵢ + 1 is just that of stimulated and spontaneous emission. How many photons each one adds has been
+drawn already (`counts.py`).
 """
 
 from typing import Any

@@ -42,12 +42,12 @@ _MOST_DRAWS = 200_000
 def check_total(trial: Trial) -> Check:
     """Compare the histogram of the totals with the state's, or at least the mean total.
 
-    Totals beyond MAX_LISTED_TOTAL share its bin. The mean total serves if no law can be had but the
-    modes' exact means, `trial.exact_singles`, are known.
+    Totals beyond MAX_LISTED_TOTAL share its bin. If no law can be had, only the mean total is
+    compared. That needs the modes' exact means, `trial.exact_singles`.
     """
     histogram = np.bincount(trial.totals.clip(max=MAX_LISTED_TOTAL))
-    # The reference is compared with equally many of the samples, which `equal_sets` has chosen
-    # as the first of its two sets.
+    # The G-test of two sampled histograms needs equally many shots in both. The first of
+    # `equal_sets` has just that many of the samples, so the function can ignore its argument.
     check = compare_totals(trial, histogram, lambda _: np.bincount(trial.equal_sets[0].totals))
     if check.sigma is not None or trial.exact_singles is None:
         return check
@@ -67,8 +67,9 @@ def compare_totals(
     """Compare a histogram of the totals with the best distribution that can be had.
 
     That is an exact one, an estimate in phase space, or the histogram of simulated shots. For the
-    last, `thinned(n)` gives the histogram of n of the shots. `rounding` says by how much each
-    total's share may have been rounded, and so much of its difference is forgiven.
+    last, `thinned(n)` gives the histogram of n of the shots. For a histogram from a published
+    table, `rounding` says by how much each total's share may have been rounded, and so much of its
+    difference is forgiven.
 
     `histogram` counts the shots of each total from 0 on. In each case below, `observed` holds
     counts and `expected` probabilities. `simulated` is the number of shots that `expected` is
@@ -88,8 +89,8 @@ def compare_totals(
             observed = expected.clip(observed - slack, observed + slack)
         return statistics.histogram_sigma(observed, expected, both_sampled=both_sampled)
 
-    # Readings without an upper limit have an exact law. The appended bin stands for all totals
-    # above the largest that was seen.
+    # Readings without an upper limit add up to all photons and dark counts, whose law is known
+    # exactly. The appended bin stands for all totals above the largest that was seen.
     if detector.most is None and not others:
         observed = np.append(histogram, 0)
         expected = expectations.total_distribution(model.state, model.options, len(histogram))
@@ -144,9 +145,9 @@ def _click_numbers(model: Model) -> tuple[Law, float] | None:
     """
     measurement, state, shots = model.measurement, model.state, model.count
     readout = model.detector
-    # Both methods need detectors that count their clicked pixels without clipping that number, and
-    # allow for no condition but one on the total clicks. `pixels` is 1 for a threshold detector,
-    # and None for one that counts photons.
+    # The exact law and the estimate in phase space both need detectors that count their clicked
+    # pixels without clipping that number, and allow for no condition but one on the total clicks.
+    # `pixels` is 1 for a threshold detector, and None for one that counts photons.
     if readout.pixels is None or readout.clips or measurement.without(TotalClicks).conditions:
         return None
     if (most := state.detectors * readout.pixels) > MAX_LISTED_TOTAL:

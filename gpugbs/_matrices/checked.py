@@ -7,7 +7,8 @@ then agree to seven digits only if rounding has left those alone.
 
 What is left of a sum that cancels is a few units of its terms' last digit, and two such remainders
 are often equal by chance. So each shaken graph also has all its vertices scaled by a complex
-*gauge* (see `twice.py`), which is divided out afterwards.
+*gauge* (see `twice.py`), which is divided out afterwards. The last digit then has another size and
+phase, so two remainders that are not zero do not come out equal.
 
 A graph is a `Repeated` (`repeated.py`), whose `size` is its number of vertices with all their
 copies, and whose `accuracy` is the relative error that is accepted. A value is a `Scaled`, which
@@ -33,8 +34,9 @@ _SHAKE, _HARD_SHAKE = 1e-13, 1e-9
 # Each of the three shaken graphs has a gauge of its own, given here by its logarithm. The numbers
 # are arbitrary, but their moduli are near 1, so that the hafnian stays in range.
 _LOG_GAUGES = -0.01 + 0.3j, -0.02 + 0.5j, -0.03 + 0.7j
-# If the true value is zero, what a shake makes of it is proportional to the shake. So the soft
-# shake has less than this share of the hard one's effect. The 20 is a chosen margin.
+# If the true value is zero, what a shake makes of it is proportional to the shake, or to a higher
+# power of it. So the soft shake has less than this share of the hard one's effect. The 20 is a
+# chosen margin.
 _SMALL_SHARE = 20 * _SHAKE / _HARD_SHAKE
 
 
@@ -62,7 +64,8 @@ class Rounded(ABC):
 
     def has_no_matching(self) -> bool:
         """Tell whether the zero entries leave the hafnian no term at all."""
-        # With 1 in the place of every weight that is not zero, the hafnian counts its terms.
+        # With 1 in the place of every weight that is not zero, the hafnian counts its terms. An
+        # algorithm whose own sums have signs may not give an exact 0 here, and needs its own test.
         return self.compute(self.graph.pattern()).mantissa == 0
 
     @cached_property
@@ -85,8 +88,8 @@ class Rounded(ABC):
         """Return the hafnian, or None if it may have lost too many digits.
 
         The value is accepted if the cheap estimate vouches for it, or else if the soft shake leaves
-        it the same. A zero could have come from underflow or cancellation, and so could a NaN. In
-        those cases 0 is returned only if the graph has no matching at all.
+        it the same. A zero could have come from underflow or cancellation, and a value that is not
+        finite tells nothing. In those cases 0 is returned only if the graph has no matching at all.
         """
         if self.is_plainly_accurate():
             return self.first
@@ -98,8 +101,10 @@ class Rounded(ABC):
         """Tell whether the hafnian is zero, as far as the rounding of the entries can say.
 
         The value must not survive the shake. That could also be the algorithm's own noise, which
-        may hide a value that the entries fix well. So a far harder shake must give a far larger
-        value, and that must be no noise itself, which the same shake in another gauge shows.
+        may hide a value that the entries fix well. A far harder shake tells the two apart: it would
+        leave such noise at about the same size, whereas a true zero grows with the shake. So it
+        must give a far larger value. That value must be no noise itself, so the same shake in
+        another gauge must reproduce it.
         """
         first, second = self.first, self._second
         # A value survives the shake if it moves by no more than 30%, which is a chosen limit.
@@ -110,6 +115,6 @@ class Rounded(ABC):
         faint = hard.log_size + math.log(_SMALL_SHARE)
         if not (hard.is_usable and first.log_size < faint and second.log_size < faint):
             return False
-        # A shake's pattern is fixed, so these two differ only by rounding. The same share serves as
-        # the limit on their relative gap.
+        # A shake moves the entries in the same directions in every call, so these two differ only
+        # by rounding. _SMALL_SHARE also serves as the limit on their relative gap.
         return bool(gaps(hard.log, self._shaken(_HARD_SHAKE, _LOG_GAUGES[2]).log) <= _SMALL_SHARE)

@@ -50,16 +50,23 @@ from gpugbs._probabilities.near_vacuum import NearVacuum
 from gpugbs._states.bargmann import Bargmann
 
 # The three thresholds below are chosen, and not derived. A mixed, displaced state's table with a
-# higher cut-off than this is computed twice.
+# higher cut-off than this is computed twice, since the terms with loops can cancel the others.
 _SAFE_DISPLACED = 12
-# So is the table of a state in which a mode's Cᵢᵢ is below this share of its largest |Bᵢⱼ|.
+# So is the table of a state in which a mode's Cᵢᵢ is below this share of its largest |Bᵢⱼ|. The
+# series works with the sum of B and C, in which so small a C loses digits. Yet some entries rest on
+# C alone, such as the odd totals of nearly lossless light, whose photons B makes only in pairs.
 _AMPLE_MIXING = 0.01
-# Behind a herald with a lower log probability, only the levels are safe from underflow.
+# Behind a herald with a lower log probability, only the levels are safe from underflow. The wanted
+# entries may then be far below the others, and the other two algorithms hold all entries in one
+# unit.
 _LOG_RARE = -20.0
 
 
 class Counts:
     """The table of a window, with its readings taken as counts.
+
+    That is, an entry is the chance of so many counts. If the detectors saturate or only click, the
+    caller converts the table.
 
     There are three algorithms. If `pure_form` is set, the amplitudes are computed and squared.
     Otherwise the cheaper of the levels and `series.py` is taken. All three start from the vacuum,
@@ -87,7 +94,8 @@ class Counts:
         # SAFE_PHOTONS, a chosen limit, rounding errors have too few steps to grow.
         if sum(window.shape) - len(window.shape) > SAFE_PHOTONS or state.expansion.is_narrow:
             return True
-        # A window that does not begin at 0, as behind a herald, may be far below the other entries.
+        # A window that does not begin at 0, as behind a herald, may be far below the entries from
+        # which it is built, and so be lost in their rounding.
         if window.shape != window.whole_shape:
             return True
         if (form := state.expansion.whole).is_pure and state.routing is None:
@@ -100,7 +108,8 @@ class Counts:
         """The estimated time of one call of `table`, in complex multiply-adds."""
         shape = self.window.whole_shape
         if self.pure_form:
-            # An amplitude has a term for each two axes. The 20 is a weight for its overhead.
+            # An amplitude is the mean of one recurrence for each axis, and each of those has a term
+            # for every axis. The 20 is a weight for its overhead.
             return float(math.prod(shape)) * (len(shape) ** 2 + 20)
         return min(levels.work(self._detection[1]), self._series_work)
 

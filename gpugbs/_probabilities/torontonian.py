@@ -18,15 +18,15 @@ operation, and `work_of` its work for one term.
 keeps only some modes' rows and columns, which is the state given that the others are dark.
 A = X·(I + X)⁻¹ is called the *deficit*, and b = (I + X)⁻¹·d.
 
-The limit of 32 clicks holds where double-double arithmetic is enough, as for bright states. It is
-30 clicks if the sum needs 35 digits, and 28 if it needs 90.
+A pattern may have up to 32 clicks in coupled modes. That limit holds where double-double arithmetic
+is enough, as for bright states. It is 30 clicks if the sum needs 35 digits, and 28 if it needs 90.
 
-X is the covariance above the vacuum's, and d is half the mean. A mode is *dark* if it does not
-click, and a term of the sum is the chance that the modes S are dark. The *weight* of a pattern s is
-p(s)/p(0), its probability over that of the vacuum. A *group* is a set of modes that are coupled to
-each other and to no others, and `form.groups` lists the modes of each. To *shake* a matrix is to
-change its entries at random by some tens of roundings (`_matrices/twice.py`). Work is time, in
-complex multiply-adds.
+X = (V − I)/2 for the covariance matrix V, of which the vacuum's is I, and d is half the mean. A
+mode is *dark* if it does not click, and a term of the sum is the chance that the modes S are dark.
+The *weight* of a pattern s is p(s)/p(0), its probability over that of the vacuum. A *group* is a
+set of modes that are coupled to each other and to no others, and `form.groups` lists the modes of
+each. To *shake* a matrix is to change its entries at random by some tens of roundings
+(`_matrices/twice.py`). Work is time, in complex multiply-adds.
 """
 
 import math
@@ -59,7 +59,7 @@ MAX_CLICKS = 32  # in one group of coupled modes
 _MOST_WORK = 2 * 2.0**MAX_CLICKS * work_of(DOUBLE_DOUBLE)
 _RELATIVE_ERROR = 1e-9  # the error that the arithmetic may add to a sum
 _SMALLEST = 1e-300  # a smaller sum would be about to underflow
-_SUSPECT = 1e-7  # a sum this far below the size of its terms may show the rounding of X
+_SUSPECT = 1e-7  # a sum this far below `_size_of_terms` may show the rounding of X
 _STEADY = 1e-8  # the most that `shaken` may move a sum that is kept
 _BRIGHT = 50.0  # roughly the photons above which a mode's rounding errors need extra care
 _FEW_QUADRATURES = 128  # a group with no more is judged for brightness as a whole
@@ -82,7 +82,8 @@ class _ClickLaw:
     def _light(self, own: Array) -> float:
         """Return about the photons of the brightest mode, among these quadratures or among all.
 
-        A small group is judged once, as a whole. For a large one that would take too long.
+        A small group is judged once, as a whole, and that serves for all its patterns. For a large
+        one the inverse would take too long, so only the quadratures `own` are taken.
         """
         if len(self.b) > _FEW_QUADRATURES:
             return _brightest(self.inverse[own[:, None], own], self.b[own])
@@ -103,9 +104,10 @@ class _ClickLaw:
         inverse = np.eye(b.shape[1]) - deficit
         solved = np.linalg.solve(inverse, np.concatenate([deficit, b[..., None]], axis=2))
         excess, centre = solved[..., :-1], solved[..., -1]
-        # The error of each solved column lies along the state's wide quadratures, where it is
-        # harmless. Symmetrising mixes the columns, and so spreads that error to the narrow
-        # quadratures. A bright state therefore takes a formula that is symmetric by itself.
+        # Solving multiplies the rounding errors by I + X. So the error of each column lies along
+        # the state's wide quadratures, where it is small beside I + X, and harmless. Symmetrising
+        # mixes the columns, and so spreads that error to the narrow quadratures. A bright state
+        # therefore takes a formula that is symmetric by itself.
         is_wide = np.abs(excess).max(axis=(1, 2), keepdims=True) > _BRIGHT
         excess = _symmetrised(excess)
         if is_wide.any():
@@ -136,9 +138,9 @@ class _ClickLaw:
     def log_weights(self, backend: Bounded, clicked: Array) -> Array:
         """Return log p(s)/p(0) for each row of `clicked`, which lists the modes that click.
 
-        The sums are exact for X as it is rounded to doubles. Where a sum is so far below its terms
-        that this rounding could show, it is taken again with other roundings. If it moves, it is
-        computed from B and C in decimal arithmetic.
+        The sums are exact for X as it is rounded to doubles. Where a sum is so far below
+        `_size_of_terms` that this rounding could show, it is taken again with other roundings. If
+        it moves, it is computed from B and C in decimal arithmetic.
         """
         # `own` has a row for each pattern, with the indices of each clicked mode's x and p.
         own, logs = quadratures(clicked, self.form.modes), np.full(len(clicked), -np.inf)
@@ -207,7 +209,11 @@ def _from_cholesky(inverse: Array, deficit: Array) -> Array:
 def _size_of_terms(excess: Array, centre: Array) -> Array:
     """Estimate the chance that all modes would click if nothing cancelled.
 
-    It takes the modes as independent and thermal, so that n photons click with the chance
+    The terms meant here are not those of the alternating sum, whose cancellation the wide numbers
+    deal with. They are the products of entries of X and d that are left when it is expanded in
+    powers of those. If these cancel too, as by interference, the rounding of X shows.
+
+    The estimate takes the modes as independent and thermal, so that n photons click with the chance
     n/(1 + n). A quadrature's light is the norm of its row of X, which includes its correlations,
     plus d².
     """
@@ -259,8 +265,8 @@ def _alternating_sums(backend: Bounded, excess: Array, centre: Array) -> Array:
             sums[rows], sizes[rows] = stack.chances, stack.sizes
         # Fixed-point numbers have an absolute error in each term, and floating-point ones a
         # relative one. So `terms` is Σ|term| in floating point. In fixed point it is the number of
-        # terms, which this error model weights by `growth` once more. A sum that is not accurate
-        # enough gets a better guess, and is taken again in a greater width.
+        # terms, which this error model weights by `growth` once more, as a margin. A sum that is
+        # not accurate enough gets a better guess, and is taken again in a greater width.
         terms = np.where(widths > DOUBLE_DOUBLE, growth * 2.0**clicks, sizes)
         errors = rounding_of(widths) * growth * terms
         # A sum that stands clear of its error is at least half of what was found. Any other may be
@@ -298,8 +304,9 @@ def _log_lone_weights(form: Bargmann, modes: Array) -> Array:
     """Return log P(click)/P(dark) of modes that are coupled to no other."""
     # Here b and c are each mode's diagonal entries of B and C, and `loops` is its displacement γ.
     b, c, loops = form.pairing[modes, modes], form.mixing[modes, modes].real, form.loops[modes]
-    # For one mode, det(I − A) = (1 − c)² − |b|² = 1 − deficit, and `offset` is the exponent of
-    # `_given_others_dark`. `log_gains` is −log P(dark), and the result is log(1/P(dark) − 1).
+    # For one mode, det(I − A) = (1 − c)² − |b|² = 1 − `deficit`, which is a number here and not the
+    # matrix A. `offset` is the exponent of `_given_others_dark`. `log_gains` is −log P(dark), and
+    # the result is log(1/P(dark) − 1).
     deficit = c * (2 - c) + np.abs(b) ** 2
     offset = ((1 - c) * np.abs(loops) ** 2 + (b.conj() * loops**2).real) / (1 - deficit)
     log_gains = offset - np.log1p(-deficit) / 2

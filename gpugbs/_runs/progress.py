@@ -15,8 +15,8 @@ def stream(
     """Yield a run's patterns batch by batch, with a bar if `progress` is set.
 
     Each batch is shots × detectors. The stream ends before the shot `stop`, or with the run. If
-    `out` is given, it must hold zeros, and its row i also receives shot i. `style` has keywords for
-    tqdm.
+    `out` is given, its row i also receives shot i. It must hold zeros, since a method may write
+    only the counts that are not 0. `style` has keywords for tqdm.
     """
     stop = run.shots if stop is None else stop
     try:

@@ -92,7 +92,8 @@ def positive_eigenpairs(values: Array, vectors: Array, floor: float) -> tuple[Ar
     """Return the eigenpairs of a real symmetric matrix above `floor`, in falling order.
 
     LAPACK picks signs, and a basis among equal values, by rounding that changes with the number
-    of threads. Samples depend on that basis, so it is replaced by one that does not.
+    of threads. A sampler multiplies its random numbers by these vectors, so one seed would give
+    different samples. The basis is therefore replaced by one that does not depend on that rounding.
 
     `values` and `vectors` are as `eigh` returns them, with the values rising.
     """
@@ -118,7 +119,9 @@ def takagi(symmetric: Array) -> tuple[Array, Array]:
     """Return λ ≥ 0 and a unitary U with symmetric = U·diag(λ)·Uᵀ.
 
     The real matrix [[Re, Im], [Im, −Re]] has the eigenvalues ±λ, and the eigenvectors of +λ hold
-    the real and imaginary parts of U. Generic columns complete U where λ = 0.
+    the real and imaginary parts of U. Multiplying a column by i gives an eigenvector of −λ, which
+    is orthogonal to all those of +λ, so the columns are orthonormal as complex vectors too. Generic
+    columns complete U where λ = 0.
     """
     size, real, imag = len(symmetric), symmetric.real, symmetric.imag
     # A λ below this floor is rounding, and counts as 0. The others come in falling order.

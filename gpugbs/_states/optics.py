@@ -115,8 +115,8 @@ class Optics:
     def parts(self) -> Parts:
         """Split the state into its independent groups of modes.
 
-        Each group of several modes becomes a part, and `Parts.completed` adds one for all the
-        others.
+        Each group of several modes becomes a part, and `Parts.completed` adds one for all the modes
+        that are coupled to no other.
         """
         modes, groups = len(self.amplitude), [each for each in self.groups if len(each) > 1]
         if [len(group) for group in groups] == [modes]:
@@ -174,9 +174,10 @@ class Optics:
     def _part(self, modes: Array) -> Part:
         """Return these optics as one `Part`, which has the numbers `modes` in the whole state.
 
-        Orthogonal columns stay independent under any loss, so its core is then a product of single
-        modes. Otherwise the core is given by its moments, within the span of the columns if that is
-        smaller than all modes.
+        If the columns are orthogonal, each is a mode that holds just its own input's light, however
+        much of that was lost. The core is then a product of single modes. Unequal losses at the
+        outputs can make the columns overlap, and then the core is given by its moments, within the
+        span of the columns if that is smaller than all modes.
         """
         inputs = len(self.squeezing)
         if is_isometry(self.columns):

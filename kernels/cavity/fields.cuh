@@ -5,7 +5,8 @@
 // one mode at a time. The two forms are cavity.cu and blocks.cu. A mode with the "self-edge" E and
 // the "loop" or "field" ℓ is in the Gaussian state exp(E·a†²/2 + ℓ·a†)|0⟩. The photons in the other
 // modes change E and ℓ, and most of them are treated only as mean fields. docs/cavity.md derives
-// this. `squared` returns |z|².
+// this. `squared` returns |z|². Strictly, z is the conjugate of the measured amplitude, so that it
+// takes the place of a† in the state's formula.
 //
 // `real` and `cplx` are the real and complex types of the job's precision, and a `cdouble` is
 // always in double precision. The constants in capitals are empirical choices: LEAST_DENOMINATOR is
@@ -24,16 +25,18 @@ __device__ inline cdouble normal_pair(cdouble uniforms) {
 // μ_j = j/(G + Λ·μ_{j−1}), and with χ = μ_s·(μ_{s−1} − μ_s).
 //
 // These are the first two derivatives by G of the logarithm of the mode's amplitude, which is the
-// Hermite polynomial H_s = G·H_{s−1} + (s − 1)·Λ·H_{s−2}. So if the other modes add δ to the field,
-// the amplitude changes by about the factor exp(μ·δ + χ·δ²/2). An empty mode has μ = χ = 0.
+// Hermite polynomial H_s = G·H_{s−1} + (s − 1)·Λ·H_{s−2}. Its derivative is s·H_{s−1}, so
+// μ_s = s·H_{s−1}/H_s, which gives both formulas. If the other modes add δ to the field, the
+// amplitude changes by about the factor exp(μ·δ + χ·δ²/2). An empty mode has μ = χ = 0.
 //
 // Near a zero of H_s the response diverges, and that expansion fails. This is called a "resonance",
 // and the response is capped there.
 //
 // Here the mode is one whose count has been drawn, and G and Λ are its ℓ and E. Its "stiffness" is
 // Σ|B|² over its couplings B to the other modes, lowered if those are spread over many neighbours.
-// It measures how strongly a change of this mode acts on them, so a stiffer mode gets a lower cap.
-// A caller may pass a multiple of it, for a firmer cap.
+// Since δ = Σ B·z over those modes, χ·δ²/2 adds a matrix of the norm |χ|·Σ|B|² to the edges among
+// them. A Gaussian state cannot be normalised once its edges reach the norm 1, which is why the cap
+// is 1/stiffness. A caller may pass a multiple of it, for a firmer cap.
 struct Response {
     cplx mu, chi;
     real size;       // |χ|
@@ -63,7 +66,7 @@ struct Response {
 };
 
 // Return ln(Q_max/Q(z)) for the heterodyne density Q of a Gaussian with this self-edge. `slope` is
-// the derivative of ln Q by z, at the outcome.
+// the derivative of ln Q by z with conj z held fixed, at the outcome.
 //
 // This says how unlikely the outcome z is for that Gaussian. Up to a constant, ln
 // Q = Re(E·z² + 2ℓ·z) − |z|², so the slope is ℓ + E·z − conj z. At the distance d from the peak,
@@ -78,16 +81,19 @@ __device__ inline real surprise(cplx edge, cplx slope) {
 // light near z. `_backends/cpu/cavity_guards.py` has the same guards on the host.
 //
 // `edge` and `loop` are changed in place, and `bare_edge` and `bare_loop` are their values without
-// the mean fields. The fields are an expansion about z, so the Gaussian's ℓ is
-// loop − (edge − bare_edge)·z. `widest` is the mode's own limit on |E|, and `most` is the largest
-// surprise that is allowed.
+// the mean fields. The fields are an expansion about z: with w for a†, they add
+// (loop − bare_loop)·(w − z) and (edge − bare_edge)·(w − z)²/2 to the state's exponent. So the
+// Gaussian's ℓ is loop − (edge − bare_edge)·z. `widest` is the mode's own limit on |E|, and `most`
+// is the largest surprise that is allowed.
 __device__ inline void restrain(
     cplx& edge, cplx& loop, cplx bare_edge, cplx bare_loop, cplx z, real widest, real most) {
-    // Light with a sharp number of photons lies on a ring of the radius |z|. A Gaussian along the
-    // ring's tangent gains photons once its variance 1/(1 − |E|) nears |z|, so that variance is
-    // held to a third of √(|z|² + 1). This would be too strict for a dim mode, so the limit is at
-    // least WIDE_EDGE, and at least an eighth of the way from |bare_edge| to 1. The third and the
-    // eighth are chosen values.
+    // Light with a sharp number of photons lies on a ring of the radius |z|. The outcome's |z|²
+    // scatters by about √(|z|² + 1), and a step t along the tangent adds t² to it. So a Gaussian
+    // that is stretched along the tangent leaves the ring once its variance, which is 1/(1 − |E|)
+    // times the vacuum's, nears that scatter. That factor is therefore held to a third of
+    // √(|z|² + 1). This would be too strict for a dim mode, so the limit is at least WIDE_EDGE, and
+    // at least an eighth of the way from |bare_edge| to 1. The third and the eighth are chosen
+    // values.
     const real least = fmax(real(WIDE_EDGE), (1 + 7 * sqrt(squared(bare_edge))) / 8);
     widest = fmin(widest, fmax(least, 1 - 3 / sqrt(squared(z) + 1)));
     if (squared(edge) > widest * widest) edge = edge * (widest / sqrt(squared(edge)));

@@ -94,7 +94,8 @@ def cells(count: int, height: float = _HEIGHT) -> tuple[Any, list[Any]]:
     The last row always has room for residuals. If the number of panels is odd, the last one gets
     the whole width.
     """
-    # Only the last row is sure to hold a panel with residuals. The 0.4 inches are for a legend.
+    # The callers put the histogram of the totals last, and it may need a strip of residuals even if
+    # the other panels are lower. The 0.4 inches are for a legend.
     heights = [*[height] * ((count - 1) // 2), max(height, _HEIGHT)]
     figure = new_figure(2 * _COLUMN, sum(heights) + 0.4)
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
@@ -172,7 +173,8 @@ def draw_total(
         axes = strip = figure.add_subplot(place)
     else:
         axes, strip = with_residuals(figure, place)
-        # The error of an average of k independent values is √(mean squared error/k).
+        # The error of an average of k independent values is √(mean squared error/k). The shares of
+        # the totals are nearly independent, as long as each is small.
         expected, errors = binned(panel.expected), np.sqrt(binned(panel.errors**2) / sizes)
         axes.plot(*_possible(centres, expected), color=STATE, linewidth=1.3, zorder=2.2)
         # An error of 0 makes `draw_residuals` leave the point out.

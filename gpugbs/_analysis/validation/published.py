@@ -1,4 +1,4 @@
-"""The checks of a `Statistics`, which has the means, products and totals of shots that are lost.
+"""The checks of a `Statistics`, which has means, products and totals but not the shots themselves.
 
 The checks of shots learn from the shots how widely each quantity scatters. Here the state has to
 tell that, by its formulas (`scatter.py`) or by simulated shots. Nor can it be seen whether one rare
@@ -67,7 +67,7 @@ _ROUNDING = 1e-9  # the relative error of an exact moment
 def check_statistics(model: Model, data: Statistics) -> list[Check]:
     """Return the same checks as for shots, with those marked that cannot be made."""
     # Numbers that would fit the state in another order of the modes are refused as a mistake in the
-    # input, and not reported as a failure.
+    # input, and not reported as a failure of the experiment.
     if model.exact is not None and len(model.paired) == model.state.detectors:
         require_same_order(data, *model.pair_moments)
     checks = [
@@ -200,7 +200,8 @@ def _means(model: Model, observed: Array) -> Check:
         return model.left_out("means")
     rounding = rounding_of(observed, model.count)
     gaps = _forgiven(observed - means, rounding + _ROUNDING * means)
-    # A mode's burst is the number of counts over which the chance of a large count falls by e.
+    # `bursts` has the length of each mode's tail, as `_Noise.largest` takes it. A reading cannot be
+    # negative, so that tail points upwards, and no `falls` are given below.
     bursts = scatter.bursts(model.moments_of(np.arange(len(means))))
     if model.detector.only_clicks and noise.reference is None:
         # The clicks of one detector are exactly binomial, so they need no allowance for jumps.
@@ -306,7 +307,8 @@ def _pair_scores(noise: _Noise, gaps: Array, means: Array, products: Array) -> A
 
     `gaps` lists the pairs i < j of the paired modes. `means` and the matrix `products` are the
     expected ones. A product's variance needs its mean square, `squares`, which is exact if that is
-    affordable, and else simulated. For clicks, only the pairs farthest off get a score.
+    affordable, and else simulated. For clicks, only the pairs farthest off get a score, since the
+    check uses only the worst.
     """
     model, pairs = noise.model, np.triu_indices(len(means), 1)
     # `due` holds the expected mean products.
@@ -341,7 +343,9 @@ def _slope(
     """Fit the observed covariances to the state's, or return None if that cannot be done.
 
     Under a condition with no closed form, `covariance` is the reference's. As for shots, both are
-    then fitted to the covariances without the condition, and the two slopes are divided.
+    then fitted to the covariances without the condition, and the two slopes are divided. A direct
+    fit to the reference's covariances would come out too flat, since their noise adds to ‖shape‖²
+    below.
 
     `observed` lists the measured covariances of the pairs i < j, and `rounding` their largest
     rounding errors. `means` and the matrix `covariance` are the expected ones.

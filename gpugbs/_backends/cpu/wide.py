@@ -14,8 +14,12 @@ From `_core/compiled/lanes.py`, `load_reals` and `store_reals` index the memory 
 vectors, `splat` puts a value in every lane, and `fused(a, b, c)` is a·b + c with a single rounding.
 
 VECTOR_BYTES is the size of one SIMD vector. numba compiles each `helper` for compiled callers
-alone, and merges an `inlined` one into its callers. LIMB_BITS is the 24 above. Products of such
-limbs, and sums of over a hundred of those, are exact in a double.
+alone, and merges an `inlined` one into its callers. LIMB_BITS is the 24 above. A limb after the
+first is at most 2²³ in size, so a product of two is at most 2⁴⁶, and a double's 53 bits hold a sum
+of 2⁷ such products exactly.
+
+These operations serve the *torontonian*, the alternating sum that gives the probability of a
+pattern of clicks. It can cancel far more digits than a double has.
 """
 
 from gpugbs._backends.tasks import widths
@@ -87,8 +91,8 @@ def _add_fixed_product(memory: Array, out: int, c: int, sign: float, a: int, b: 
 
     The arguments index vectors here, and not numbers. This is long multiplication, from the least
     significant limb up, with each limb passing a carry to the next. It starts one limb beyond the
-    last, of which only the carry is kept. Since a limb is written only after its last use, `out`
-    may be one of the inputs.
+    last, of which only the carry is kept, and all smaller products are dropped. Since a limb is
+    written only after its last use, `out` may be one of the inputs.
     """
     width, factor, rounder = memory.shape[1], splat(sign), splat(_ROUNDER)
     down, up = splat(1 / _BASE), splat(-_BASE)
@@ -138,7 +142,9 @@ def inverse_root(memory: Array, out: int, a: int) -> None:
 
     The bound ensures that a has enough significant bits in fixed point. A torontonian meets it,
     since its a are the pivots in eliminating (V + I)/2, where V is a covariance matrix and I that
-    of the vacuum. `out` must differ from a. The temporaries FIRST and SECOND are overwritten.
+    of the vacuum. V is positive definite, so all eigenvalues of that matrix exceed 1/2, and no
+    pivot is below the least of them. `out` must differ from a. The temporaries FIRST and SECOND are
+    overwritten.
     """
     width, source, target = memory.shape[1], _at(memory, a), _at(memory, out)
     for v in range(_VECTORS):

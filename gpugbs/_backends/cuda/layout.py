@@ -16,8 +16,9 @@ three levels:
 
 A *tile* is one subset of the top classes with all subsets of the others. A *cell* is eight complex
 numbers, the cofactors of one class's two vertices in the four inner subsets of an outer subset. The
-two inner classes share one cell. A *pack* is the shots that share a block. An *arena* is one shot's
-global memory, with its table and then its cells. *Work* is time in complex multiply-adds.
+two inner classes share one cell, since each is in only two of those four subsets. A *pack* is the
+shots that share a block. An *arena* is one shot's global memory, with its table and then its cells.
+*Work* is time in complex multiply-adds.
 
 A DRAW step places a photon by the *amplitudes* of the modes, which are hafnians made from a sweep's
 cofactors. LOOP and CLOSE steps extend the table, by u alone and by u with its partner. *Balancing*
@@ -57,8 +58,9 @@ _CELLS_BYTES = sources.constant("CELLS_BYTES")
 # The threads of the sweep's kernel for which one multiprocessor has registers.
 # Its 65,536 registers give each of them 128 in single precision, and about 170 in double.
 _RESIDENT_THREADS = {"single": 512, "double": 384}
-# `kernels/sweep/tile.cuh` needs so many threads in a block, since two groups share each layer,
-# which is a tile's middle subsets of one size.
+# `kernels/sweep/tile.cuh` needs so many threads in a block, since one group of LAYER_THREADS
+# finishes a layer's inner cells while another finishes its middle ones. A layer is a tile's middle
+# subsets of one size.
 _LEAST_THREADS = 2 * sources.constant("LAYER_THREADS")
 _FEW_TILES = 16  # a small table is cut into about so many tiles
 _LEAST_MIDDLE = 8  # but not into tiles of fewer middle subsets than this
@@ -87,7 +89,8 @@ class Sizing(NamedTuple):
 def flies(program: Program, precision: str, sizing: Sizing) -> bool:
     """Return whether the program runs on flights. Only those can count equal pairs.
 
-    The two paths add in different orders, so the choice must not depend on the batch or the memory.
+    The two paths add in different orders, and so round differently. A shot must come out the same
+    whatever the batch or the memory, so the choice must not depend on those.
 
     A program that `counts_pairs` merges equal pairs, which shortens its sweeps. Its `plain_work` is
     the work of one shot without that.
@@ -105,8 +108,9 @@ def steps(program: Program, confirms_all: bool = False) -> Array:
 
     The table needs that half with loops, since a LOOP step writes there, and for a CLOSE step,
     which does so too. It also needs it if u's pair is not the highest, since that pair's bit then
-    lies in the midst of the index. To *confirm* is to compute an amplitude again as a check on
-    rounding.
+    lies in the midst of the index. A draw scales the shot so that the chosen mode's amplitude is 1.
+    To *confirm* it is to compute that amplitude again from the next sweep's cofactors, as a check
+    on rounding.
     """
     records, has_drawn = [], False
     for index, step in enumerate(program.steps):
@@ -166,7 +170,8 @@ def arena_size(program: Program) -> int:
     # A table has 2ʰ entries, or twice as many with the half that holds u's pair.
     table = int(((1 + tables["has_upper_half"]) << tables["h"]).max())
     # Each of the 2^(h − 2) outer subsets has room for h − 1 cells: one for each outer class, and
-    # the inner one. With loops, two sweeps may be kept at once.
+    # the inner one. With loops, a LOOP step sweeps too, and its cells may be kept beside those of a
+    # draw's sweep.
     cells = max(1, h - 1) << max(0, h - _INNER) << (keeps(program) and program.loops)
     return _CELL * (math.ceil(table / _CELL) + cells)
 
@@ -235,10 +240,13 @@ def _block(
     outer = max(0, h - _INNER)
     # `outer` and `middle` count classes here, and not subsets.
     middle = min(outer, sizing.most_middle.bit_length() - 1)
-    # A tile's weights are the edges that it needs, in r rows of 2c + 1 entries. Both r and c start
-    # at 1 plus the number of inner and middle classes. A top class adds 1 to c if the tile holds
-    # it, and otherwise to r. So r and c always have the mean `rows`, and the weights are largest
-    # when the top classes divide evenly between the two.
+    # A tile's weights are the edges that it needs, in r rows of 2c + 1 entries. There is a row for
+    # each class that a subset can gain, and one for the vertex that completes the hafnian. There
+    # are two columns for each class that it can hold, two for u and the loops, and a spare one that
+    # puts neighbouring rows into different banks. So both r and c start at 1 plus the number of
+    # inner and middle classes. A top class adds 1 to c if the tile holds it, and otherwise to r. So
+    # r and c always have the mean `rows`, and the weights are largest when the top classes divide
+    # evenly between the two.
     rows = 1 + _INNER + (outer + middle) / 2
     weights = (2 * math.floor(rows) + 1) * math.ceil(rows)
     cells = _room_for_cells(precision) >> pack_bits
@@ -254,7 +262,7 @@ def _block(
         "weights_pitch": _rounded_up(weights, _BANK_ROW) + stagger,
         "draw_size": step_bytes(program.pairs, precision, rank),  # it shares the tiles' memory
     }
-    # An entry of the weights is two complex numbers.
+    # An entry of the weights is two complex numbers, one for each vertex of its row's class.
     tile = _CELLS_BYTES + (2 * itemsize * places["weights_pitch"] << pack_bits)
     shared = places["scratch_at"] + max(tile, places["draw_size"] << pack_bits)
     if pack_bits and (shared > _PACK_BYTES or _cells(1 << middle) > cells):

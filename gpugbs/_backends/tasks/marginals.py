@@ -14,8 +14,12 @@ module computes the factors and the numbers of subsets, and the back ends do the
 Here Haf(X∖A) is the hafnian of W's entries between the modes of the prefix's photons outside A, and
 Per is the permanent. C is the binomial coefficient.
 
-W = U·Uᵀ for the interferometer U. A *task* describes by its sizes alone what a *back end*, that is,
-a CPU or GPU, is to do for each shot. So its time and memory are known before any data exist.
+W = U·Uᵀ for the interferometer U, which has equal squeezers at all inputs and no loss. The photons
+of a pattern are thought of as listed in a random order. Given the first k − 1, the next one takes
+the mode x with a chance proportional to qₙ(x₁ … x_{k−1}, x).
+
+A *task* describes by its sizes alone what a *back end*, that is, a CPU or GPU, is to do for each
+shot. So its time and memory are known before any data exist.
 """
 
 import math
@@ -52,8 +56,9 @@ class Marginals(Task):
 
     Its data are a `Graph`, which holds W, and a `Batch`, which lists the mode of each photon in
     each shot. The photons that are marked UNPLACED have no mode yet, and are drawn in order. Unless
-    `polyspace` is set, a shot keeps a table of Haf(X∖A) for all subsets A. Every back end orders
-    that table by the size of A, and colexicographically within one size.
+    `polyspace` is set, a shot keeps a table of Haf(X∖A) for all subsets A of the sizes μ that the
+    sum has. Every back end orders that table by the size of A, and colexicographically within one
+    size.
 
     On the CPU, single precision concerns only W and the table, and all sums are taken in double
     precision.
@@ -81,8 +86,8 @@ class Marginals(Task):
     def edge_scale(self) -> float:
         """The factor by which W is multiplied, to keep the hafnians in floating-point range.
 
-        A dense W needs √m to bring its entries near 1, and a sparse one needs 1. This is their
-        geometric mean.
+        The rows of W have the norm 1. So a dense W needs √m to bring its entries near 1, and a
+        sparse one needs 1. A task does not know which it gets, and takes their geometric mean.
         """
         return float(self.modes**0.25)
 
@@ -99,6 +104,8 @@ class Marginals(Task):
         """The number of entries in the largest table that a shot needs.
 
         The last photon is drawn from the table of the prefix before it, so k stays below `length`.
+        That table is enough, since a hafnian with the new photon is a sum over that photon's
+        partners, of an entry of W times the hafnian of the rest.
         """
         return 1 if self.polyspace else max(self.subsets(k) for k in range(self.length))
 
@@ -147,9 +154,10 @@ class Marginals(Task):
     def work(self) -> float:
         """The estimated time of one shot, in vectorised complex multiply-adds.
 
-        With a table, each subset and each candidate mode takes about k² operations for photon k.
-        Without one, each candidate needs a hafnian of size k − μ for every subset, which is a sum
-        of 2^(k − μ − 1) terms. The numerical factors are empirical weights.
+        With a table, photon k takes of the order of k² operations for each subset, and a quarter as
+        many for each candidate mode. Without one, each candidate needs a hafnian of size k − μ for
+        every subset, which is taken as a sum of 2^(k − μ − 1) terms, one for each way to give its
+        photons signs with the last sign fixed. The numerical factors are empirical weights.
         """
         prefixes = range(1, self.length + 1)
         if not self.polyspace:

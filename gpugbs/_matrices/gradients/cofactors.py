@@ -45,8 +45,8 @@ from gpugbs._matrices.structure import are_twins
 from gpugbs._matrices.surveyed import complex_stack
 from gpugbs._matrices.sweeps import MAX_SIZE, Swept, check_fits, padded, task_for
 
-# A hafnian that has structure takes so many complex multiply-adds to begin, and so many for each
-# entry of its matrix. Both are empirical weights.
+# A cofactor that is computed as a hafnian of its own takes so many complex multiply-adds to set up,
+# and so many more for each entry of its matrix. Both are empirical weights.
 _MINOR_WORK, _ENTRY_WORK = 1e6, 100
 
 
@@ -155,7 +155,8 @@ def _sweeps(labels: tuple[int, ...], has_loops: bool) -> list[tuple[Program, Arr
     """Return the batches of sweeps for vertices of these kinds, each as its task and its vertices.
 
     In each sweep, the first vertex of one kind has changed places with the last vertex. One more
-    kind, with no edges and a loop of 1, pads an odd number of vertices.
+    kind, with no edges and a loop of 1, pads an odd number of vertices. That vertex can only take
+    its loop, so it leaves a loop hafnian as it is.
 
     The vertices of a batch are sweeps × positions, and are given by their kinds. With twins (`size`
     < n), the task depends on which vertices are in the last pair, so each sweep is a batch of its
@@ -198,13 +199,15 @@ def _sweep_all(function: Hafnian, stack: Array, kinds: Kinds, cofactors: Array) 
         # Giving the batch this array asks the back end to report the cofactors.
         batch.cofactors = np.zeros((len(batch), orders.shape[1] + 1), dtype=complex)
         backend.execute(task, Graph(edges.repeat(shots, axis=0)), batch)
-        # A sweep that does not fit in the memory is split into smaller ones, and may then skip the
-        # cofactors of a hafnian that is zero. `amplitudes` holds the hafnians, and `footprint` is
-        # the bytes of a whole sweep. The 2 is a chosen margin for the threads' own memory.
+        # A sweep that does not fit in the memory is split into smaller ones, and then reports only
+        # zeros if it sees that the hafnian has no term. The cofactors need not be zero then, so NaN
+        # has them computed again. `amplitudes` holds the hafnians, and `footprint` is the bytes of
+        # a whole sweep. The 2 is a chosen margin for the threads' own memory.
         if not backend.fits(2 * backend.footprint(task)):
             batch.cofactors[batch.amplitudes == 0] = np.nan
         _collect(vertices, copies, batch.scales, batch.cofactors, cofactors)
-    # If `_sweeps` has left out the last vertex, its row is the last column of the other rows.
+    # If `_sweeps` has left out the last vertex, its row is the last column of edges in the other
+    # rows.
     if len(batches) * len(orders) < len(firsts):
         cofactors[:, -1, :-1] = cofactors[..., -2]
     # All sweeps of a matrix give the same hafnian, so the first is taken.
@@ -215,7 +218,9 @@ def _doubts(function: Hafnian, stack: Array, cofactors: Array, log_values: Array
     """Return the matrices whose cofactors need a closer look.
 
     Those are the ones whose own hafnian cancels heavily, or in which an edge has got different
-    cofactors from the sweeps of its two ends. Such a cofactor becomes NaN.
+    cofactors from the sweeps of its two ends. Such a cofactor becomes NaN. The hafnian serves as a
+    cheap warning: it comes from the same partial sums as the cofactors, and is one number to judge
+    in place of n²/2.
 
     The result lists indices into the stack. `log_values` is log|hafnian| of each matrix, and
     `suspects` tells whether that is too small beside its terms to have its digits. Single precision
@@ -229,6 +234,8 @@ def _doubts(function: Hafnian, stack: Array, cofactors: Array, log_values: Array
     if is_checked:
         loops = stack.diagonal(0, 1, 2) if function.has_loops else None
         is_in_doubt = suspects(stack, loops, np.arange(n)[None].repeat(count, 0), log_values)
+        # A hafnian with no term is not suspect, but says nothing of its cofactors, which may have
+        # terms that cancel.
         is_in_doubt |= log_values == -np.inf
     _compare_ends(cofactors, ACCURACY if is_checked else math.inf, is_in_doubt)
     return is_in_doubt.nonzero()[0]

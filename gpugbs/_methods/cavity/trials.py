@@ -37,7 +37,7 @@ from gpugbs._methods.cavity.sizes import panel_on
 from gpugbs._states.state import State
 
 SEED = 0x636176697479  # "cavity" in ASCII
-MANY_MODES = 1024  # above this, the trials are in single precision
+MANY_MODES = 1024  # above this, the trials are in single precision, which is quicker
 
 # The search for accepted shots draws at most so many shots × modes together, or else one panel.
 _ENTRIES_AT_ONCE = 1 << 20
@@ -67,8 +67,9 @@ def checked(task: Cavity, batch: CavityBatch) -> CavityBatch:
 class Trials:
     """Draws the sampler's shots by their numbers, and always in the same way.
 
-    With a block it draws them on the run's back end, since a GPU rounds to half precision.
-    Otherwise all devices draw the same shots up to a far smaller rounding, and the CPU serves.
+    With a block it draws them on the run's back end, since a GPU then holds its matrices in half
+    precision, and that rounding is part of the error to be found. Otherwise all devices draw the
+    same shots up to a far smaller rounding, and the CPU serves.
     """
 
     def __init__(
@@ -89,7 +90,9 @@ class Trials:
         self.backend = backend if backend and block else on_cpu
         # This is the number of shots in a panel on that back end.
         self.panel = panel_on(self.backend, self.task)
-        self.shots_for_one = self.panel if block else 1  # so many cost no more than one does
+        # With a block, the shots of a panel share the matrix products that renew their fields, so
+        # they are taken to cost no more than one shot does.
+        self.shots_for_one = self.panel if block else 1
         self._first_counts = np.zeros((0, state.modes), np.int32)  # of the shots 0, 1, …
 
     @property
@@ -140,7 +143,8 @@ class Trials:
         """Return the first shots that meet the conditions: up to `most`, as far as `work` allows.
 
         The search goes on beyond that work until it has `least` shots. It gives up on those only
-        after about a minute's work for one core.
+        after about a minute's work for one core, or after _MOST_ATTEMPTS trials if that comes
+        first.
         """
         # `hopeless` is the number of trials after which even `least` shots are given up.
         hopeless = max(work / self.task.work, min(_MOST_ATTEMPTS, _MOST_WORK / self.task.work))

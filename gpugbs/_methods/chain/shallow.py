@@ -2,7 +2,7 @@
 
 Two modes are *linked* if the matrix B, which pairs the state's photons, has an edge between them.
 In such an order B is a band matrix, and a shot's fields (`mode_by_mode/fields.py`) can be drawn in
-bands too.
+bands too: each random number moves only a few consecutive modes, which saves time and memory.
 
 A state of m modes is *shallow* if that band has a width of at most m/3.
 `_states/optics.py` describes `Optics`, which is a state given by its squeezed inputs and their
@@ -52,7 +52,8 @@ def _is_sparse(matrix: Array) -> bool:
     """Tell whether the columns have so few entries that a search for a band is worthwhile.
 
     A band of width w allows about 2w entries in a column. A matrix with at most one entry in each
-    column does not count: it links the modes at most in pairs, and so forms no band.
+    column does not count: it links the modes at most in pairs. Such a state is simply measured one
+    group of coupled modes after another.
     """
     most = min(_MOST_REACHED, 2 * len(matrix) // _NARROW)
     return 1 < np.count_nonzero(matrix, axis=0).max(initial=0) <= most
@@ -116,9 +117,18 @@ def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
     conj z = T·(u + d) + ν and g = T·(λ·conj u + d), where the vacuum noise ν has ⟨ν·νᴴ⟩ = I − T·Tᴴ.
 
     T is modes × inputs, with the loss included, and λ is each input's tanh r. The *fields* are the
-    conjugates z of the modes' heterodyne outcomes, and the loops g of the hafnians. The formulas
-    leave out the state's mean amplitude α, which adds conj α to z and α to g. Each independent
-    normal number in u, d and ν gives one *axis* of the law, which is what it adds to the fields.
+    conjugates z of the modes' heterodyne outcomes, and the loops g = γ + B·z of the hafnians. The
+    formulas leave out the state's mean amplitude α, which adds conj α to z and α to g. Each
+    independent normal number in u, d and ν gives one *axis* of the law, which is what it adds to
+    the fields.
+
+    To derive this, count the lost light as further modes of a lossless circuit, which is then in a
+    pure state. Heterodyne outcomes pass through a circuit as amplitudes do, so they are T·u plus
+    the part ν from the empty inputs. Over all those modes, B·z is T·λ·conj u, since the empty
+    inputs have λ = 0. A displacement T·d adds itself to both conj z and g.
+
+    A mixed state is a mixture of pure ones in many ways, and this B need not be that of
+    `state.mixture`. It is taken because it links only modes that share an input.
     """
     from scipy import sparse
 
@@ -152,9 +162,9 @@ def shallow_form(optics: Optics, band: Band) -> tuple[Array, FieldLaw]:
         return np.hstack([z, g])[inputs], firsts[inputs]
 
     # u and d are each a pair: the standard deviation of the real part, which is the wide
-    # quadrature, and i times that of the imaginary part. Heterodyning a quadrature of variance V
-    # gives the variance (1 + V)/4, and d has a quarter of what the pure state lacks. A pure input
-    # has no d.
+    # quadrature, and i times that of the imaginary part. An amplitude is (x + ip)/2, and
+    # heterodyning adds the vacuum's variance. So a quadrature of variance V gives u the variance
+    # (1 + V)/4, and d has a quarter of what the pure state lacks. A pure input has no d.
     u = np.sqrt(0.25 + 0.25 * np.where(impurity > 0, 1 / pure, wide)), 0.5j * np.sqrt(1 + pure)
     d = 0.5 * np.sqrt((wide - 1 / pure).clip(0)), 0.5j * np.sqrt(narrow - pure)
     parts = [axes(each, values * each.conj()) for each in u]
@@ -176,7 +186,8 @@ def _vacuum_root(covariance: Any, width: int) -> tuple[Array, Array]:
     """Return the bands of the columns of this matrix's Cholesky factor, and their first modes.
 
     The matrix is singular where no light is lost, so its diagonal is raised by as much as rounding
-    needs.
+    needs. That *jitter* is harmless, since it adds at most 10⁻⁶ to the variance of a heterodyne
+    outcome, and even the vacuum gives that the variance 1.
 
     `covariance` is I − T·Tᴴ, as a sparse matrix with `width` diagonals on and below the main one.
     The first result is modes × width. If no jitter helps, the matrix has a negative eigenvalue, so

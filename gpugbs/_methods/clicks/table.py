@@ -15,8 +15,8 @@ from gpugbs._probabilities.torontonian import log_click_probabilities
 from gpugbs._states.state import State
 
 # A table's entries are good to about 1e-13 each, as an absolute error, and the condition divides
-# them by its own probability. Where that is below this chosen value, they are computed one by one
-# instead, each to nine digits.
+# them by its own probability, which magnifies that error. Where that probability is below this
+# chosen value, they are computed one by one instead, each to nine digits.
 _RARE = 1e-3
 
 
@@ -37,7 +37,7 @@ class Tables:
     """One table for each group, whose entry i is the pattern with the bits of i.
 
     The groups are drawn one after another, each given that the rest can still bring an accepted
-    number of clicks. So no attempt fails, however rare the condition is.
+    number of clicks. So every draw meets the condition, however rare that is.
 
     `accepted` has the numbers of clicks that the run's conditions allow, and `log_chance` is the
     log probability that a shot without conditions has one of those numbers.
@@ -99,8 +99,9 @@ class Tables:
         Row i is attempt `attempts[i]` at the shot `shots[i]`, which with `key` selects its random
         numbers: two for each group. The result is shots × modes.
 
-        An attempt is one try at a shot, and COUNTS names one of its independent sequences of random
-        numbers.
+        An attempt is one try at a shot. Every sampling method is given these numbers, though a draw
+        from the tables never has to be repeated for its number of clicks. COUNTS names one of an
+        attempt's independent sequences of random numbers.
         """
         uniforms = random.uniforms(key, shots, attempts, random.COUNTS, 2 * len(self.groups))
         patterns, so_far = np.zeros((len(shots), self.modes), dtype=np.int32), 0 * shots

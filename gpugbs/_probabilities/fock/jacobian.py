@@ -4,13 +4,15 @@ The entries are Taylor coefficients of exp(xᵀ·M·x/2), where x is the variabl
 M's corner holds twice the logarithm of a common factor, and the derivative by M[i, j] multiplies
 the function by xᵢ·xⱼ/2. Multiplying by a variable turns G[n] into √nᵢ·G[n − eᵢ].
 
-M is [[A, b], [bᵀ, corner]]. Its variables are the kets of all modes and then their bras, and in
-each half the heralded modes come before the *kept* ones. G[n] is the coefficient of ∏ xᵢ^nᵢ times
-∏√nᵢ! (see `recurrence.py`), and eᵢ is a step of 1 along axis i. The density matrix is the part of G
-in which each heralded ket and bra has its mode's count as its index.
+M is [[A, b], [bᵀ, corner]], where A pairs the state's photons and mixes it, and b displaces it. Its
+variables are the kets of all modes and then their bras, and in each half the heralded modes come
+before the *kept* ones. G[n] is the coefficient of ∏ xᵢ^nᵢ times ∏√nᵢ! (see `recurrence.py`), and eᵢ
+is a step of 1 along axis i. The density matrix is the part of G in which each heralded ket and bra
+has its mode's count as its index.
 
-To *herald* is to measure some modes and demand given counts there. The density matrix is not
-normalised, except by the corner.
+To *herald* is to measure some modes and demand given counts there. Nothing here normalises the
+density matrix. The caller does that through the corner, which is real, so that the normalisation is
+differentiated too.
 """
 
 import itertools
@@ -81,8 +83,9 @@ def _jacobian(counts: Array, cutoffs: tuple[int, ...], bordered: Array) -> Array
     is_heralded = np.tile(np.arange(variables // 2) < len(counts), 2)
     window = tuple(slice(-3 if each else None, None) for each in is_heralded)
     # `checked_part` computes G, checks its digits, and returns G[window] times the common factor,
-    # whose logarithm is its last argument. The 2 makes one group of the kets' axes and one of the
-    # bras', for the recurrence.
+    # whose logarithm is its last argument. Each axis gives a recurrence for G, and the mean over a
+    # group of axes is taken to keep rounding errors from growing. The 2 makes one such group of the
+    # kets and one of the bras.
     table = checked_part(bordered, ends, window, 2, bordered[-1, -1].real / 2)
     jacobian = np.empty((*cutoffs, *cutoffs, *bordered.shape), dtype=complex)
     for i, j in itertools.combinations_with_replacement(range(variables + 1), 2):

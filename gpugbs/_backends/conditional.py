@@ -6,9 +6,14 @@ such a step here. The state of the mode at hand, its *conditional*, is
     p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩
 
 and is not normalised. Below, w stands for a†. The *self-edge* E squeezes the mode, and the *field*
-ℓ displaces it. The polynomial p comes from the earlier photons that are treated exactly. The other
-earlier photons are treated as mean fields, which are expanded about the *centre* w₀. The sampler
-takes the mode's heterodyne outcome for w₀, since the mode's light lies near it.
+ℓ displaces it. The photons that were drawn in earlier modes multiply the Gaussian state by their
+loop hafnian, a polynomial in w whose work doubles with each photon. So only a few are treated
+*exactly*, and they give p. The others are *mean fields*: the logarithm of their factor is expanded
+to second order, so they only change E, ℓ and the exact photons' edges and loops.
+
+That expansion is about the *centre* w₀. A shot begins by heterodyning every mode, and each step
+replaces one outcome by a count. The sampler takes the conjugate of that outcome for w₀, since it
+was drawn from the mode's own light, and so lies where the expansion has to be good.
 
 A conditional is stored as one complex array, with E at the index SELF_EDGE, ℓ at FIELD, w₀ at
 CENTRE, the degree of p at DEGREE, and p's coefficients in rising powers from COEFFICIENTS on. Given

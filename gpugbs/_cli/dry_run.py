@@ -61,7 +61,8 @@ def _show_totals(method: Method, cost: Cost) -> None:
     """Show how the shots' totals spread. They are drawn if possible, and else roughly modelled.
 
     A short run's own shots would say little about that. So the spread is taken from a run of
-    `_SOME_SHOTS`, and the range of the run's `own` totals gets a second line.
+    `_SOME_SHOTS`, and the range of the run's `own` totals gets a second line, unless all those
+    shots have one total.
     """
     is_short = bool(cost.spans) and len(cost.shots) < _SOME_SHOTS
     own = sorted(cost.totals)
@@ -95,7 +96,8 @@ def describe_refused(state: State, options: Options, record: Record, files: list
         method = choose_method(state, options, record.seed)
         _show_method(method, files)
         _show_totals(method, cost_of(method, range(max(record.shots, 1))))
-        work, is_least = typical_work(method.sizes)  # `is_least` marks a mere lower bound
+        # `is_least` marks a mere lower bound, for a shot larger than the model of work covers.
+        work, is_least = typical_work(method.sizes)
         seconds = on_cpu(method).seconds(work)
         name = "a shot" if METHODS[method.name].is_approximate else "exact shot"
         time = f"{'over' if is_least else 'about'} {format_seconds(seconds)}"
@@ -135,11 +137,12 @@ def describe(run: Run, files: list[str], set_up: float) -> None:
     threads = counted(device.threads, "thread")
     _show("device", f"cpu, {threads}" if device.name == "cpu" else device.name)
     _show_totals(run.method, run.cost)
-    # A condition on the total of photons is usually met by every attempt, and then needs no line.
-    # `without` leaves the other conditions, and `needs.attempts` is the mean number of attempts at
-    # a shot.
+    # Most methods draw the total of photons first, so every attempt meets a condition on it, which
+    # then needs no line. `without` leaves the other conditions, and `needs.attempts` is the mean
+    # number of attempts at a shot.
     if options.measurement.without(TotalPhotons).conditions or needs.attempts > 1:
         _show("attempts", f"about {needs.attempts:.3g} for each shot")
+    # To be quick, a dry run's check may leave open whether every shot will fit in the device.
     if needs.risk:
         _show("risk", f"a chance of up to {needs.risk:.2g} that a shot is too large for the device")
     # This times a small run of the same kind, and predicts from it the time to draw all shots.

@@ -1,7 +1,9 @@
 """Keep BLAS, the library behind numpy's linear algebra, to one thread where more would harm.
 
-Its rounding depends on the number of threads. And those threads wait for each other at every step
-of a decomposition, which takes many times longer as soon as another program holds one's core.
+Its rounding depends on the number of threads, so code whose bits must not depend on that uses
+`one_blas_thread` at any size. And those threads wait for each other at every step of a
+decomposition, which takes many times longer as soon as another program holds the core of one of
+them. `blas_threads_for` guards only against that delay, and so leaves large matrices their threads.
 """
 
 import threading

@@ -62,7 +62,8 @@ class Repeated:
     def parts(self) -> list["Repeated"]:
         """Return the graph of each connected part.
 
-        `components` lists the vertices of each. The parts have the default `accuracy`.
+        `components` lists the vertices of each. The parts have the default `accuracy`. Their
+        relative errors add up in the product, so the caller that forms it divides that among them.
         """
         return [
             Repeated(self.edges[np.ix_(own, own)], self.loops[own], self.counts[own])
@@ -151,10 +152,14 @@ class Repeated:
         vertex is also scaled by `gauge`.
 
         That multiplies a loop by `gauge` and an edge by its square. `checked.py` compares the
-        hafnians of the two graphs, to see whether rounding has spoilt them. The gauge, which it
-        divides out again, keeps two results that are mere rounding from being equal by chance.
+        hafnians of the two graphs. It takes a share so small that a sound value hardly moves, while
+        every rounding falls anew, so a large difference shows that the digits are lost. The gauge,
+        which it divides out again, keeps two results that are mere rounding from being equal by
+        chance.
         """
-        shaken = copy.copy(self)  # it keeps what is cached
+        # The copy keeps what is cached. The zeros stay where they are, so the structure holds for
+        # both graphs, and `exponents` need only be roughly right.
+        shaken = copy.copy(self)
         shaken.edges, shaken.loops = np.zeros(self.edges.shape, complex), gauge * self.loops
         _shake(self.edges, self.neighbours, share, gauge, shaken.edges, shaken.loops)
         return shaken

@@ -1,9 +1,11 @@
 """Estimate how large the partial sums of a hafnian or permanent get, and so how much rounding adds.
 
-The sum of the terms' moduli is a safe bound, but above some 20 rows it is far too high for a matrix
-with random phases. There the partial sums have about the root of the sum of the squares. Phases
-that line up make them larger than that, and they show as a singular value that stands out. The
-estimate is the smaller of the safe bound and of the random size with this gain.
+The magnitude of those partial sums is called the *size*. The sum of the terms' moduli bounds them,
+and the *safe bound* is a product over the rows that bounds that sum in turn. But above some 20 rows
+it is far too high for a matrix with random phases. There the partial sums have about the root of
+the sum of the squares. Phases that line up make them larger than that, and they show as a singular
+value that stands out. The *gain* is the factor by which it stands out, and each edge is taken as
+larger by that. The estimate is the smaller of the safe bound and of the random size with this gain.
 
 A value is *suspect* if it is so far below its size that it may have fewer than seven digits.
 
@@ -46,7 +48,8 @@ def suspects(edges: Array, loops: Array | None, vertices: Array, log_sizes: Arra
         edges: kinds × kinds, or one such matrix for each row.
         loops: one for each kind, or a list of them for each row, or None.
         vertices: rows × n, the kind of each vertex.
-        log_sizes: ln|hafnian| for each row, as the sweep gave it in double precision.
+        log_sizes: ln|hafnian| for each row, as the sweep gave it in double precision. These are
+            the values themselves, and not the sizes of their partial sums.
     """
     # This is the logarithm of the largest size that would leave each value its digits.
     allowed = np.asarray(log_sizes, dtype=float) + math.log(ACCURACY / ROUNDING)

@@ -109,6 +109,7 @@ class TotalPhotons(Total):
         """Require at most `most` in all, and at least 1 if there must be any photons.
 
         Several photons can give a reading of 1, so the readings may add up to less than `least`.
+        But a detector misses no light altogether, since all loss is part of the state.
         """
         totals = readings.sum(axis=1, dtype=np.int64)
         return (totals >= min(self.least, 1)) & (totals <= self.most)
@@ -190,7 +191,8 @@ class CollisionFree(Condition):
 
         A pure, undisplaced state emits pairs along the edges of its matrix B. Without collisions,
         those edges must be disjoint, unless the photons then scatter over several detectors.
-        Such a state is exp(a†Ba†/2)|0⟩, and an edge is a nonzero entry of B.
+        Such a state is exp(a†Ba†/2)|0⟩, and an edge is a nonzero entry of B off its diagonal. A
+        diagonal entry puts both photons in one mode, and so is of no use.
         """
         refusal = f"{named('collision_free')} with {setting('photons', photons)} is impossible"
         if photons > state.detectors:
@@ -213,7 +215,8 @@ def _matched(coupling: Coupling) -> int:
     without zeros, for which it is at most 1 too large, and a large one of low rank.
     """
     # A *narrow* matrix is large and of low rank, and is not worth multiplying out. U has a row for
-    # each mode. The trial shots before a run then show whether the condition can be met.
+    # each mode. An upper bound refuses no possible run. An impossible one is left to the trial
+    # shots, which are drawn before a run to see how often its conditions are met.
     if coupling.is_narrow:
         return len(coupling.takagi[1])
     # `largest_matching` counts the modes that the most disjoint edges cover, not the edges.

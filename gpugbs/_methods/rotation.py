@@ -8,8 +8,11 @@ state's unitary U (`total_first/method.py`). Then:
    One *sweep* (docs/sweep.md) finds these hafnians for all outputs at once.
 3. Repeat step 2 for every photon.
 
-A gate on one photon leaves the joint distribution of the others alone, so the list is an exact
-sample after every move. This is gate-by-gate sampling (Bravyi, Gosset and Liu, arXiv:2112.08499).
+This treats the photons as labelled particles, and U as a gate on each of them. An ordered list of
+their places has an amplitude proportional to its lHaf, which is the same for every order. So the
+first list is an exact sample if its order is random. A gate on one photon leaves the joint
+distribution of the others alone, so the list is still exact after every move. This is gate-by-gate
+sampling (Bravyi, Gosset and Liu, arXiv:2112.08499).
 
 The pure state is exp(a†Ba†/2 + γ·a†)|0⟩ with B = U·diag(λ)·Uᵀ. Its *loops* are γ in the outputs,
 and c = Uᴴ·γ in the inputs. `total_first/group.py` states the contracts of a group's methods.
@@ -46,16 +49,18 @@ _MOVING = 1.2
 def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int = 0) -> Program:
     """Return the program by which a back end moves this many photons, from the last to the first.
 
-    The photons 2i and 2i + 1 form a pair, and share one table of the other pairs. An odd total ends
-    with a padding vertex, which stays where it is. `_backends/tasks/ops.py` explains the steps.
-    `kinds` counts the modes that a photon can be in, and `spread` is `RotationGroup._spread`.
+    The photons 2i and 2i + 1 form a pair, which is only the sweep's way to group its vertices and
+    has no physical meaning. The two share one table of the other pairs. An odd total ends with a
+    padding vertex, which stays where it is. `_backends/tasks/ops.py` explains the steps. `kinds`
+    counts the modes that a photon can be in, and `spread` is `RotationGroup._spread`.
 
     `loops` says whether the vertices have loops, and `graph_size` counts the entries of the edges'
     matrix. A `Step` names an operation, a vertex's position, the number h of other pairs, and a
     hint on what to store. The *table* holds the loop hafnian of every subset of those other pairs.
-    To move a photon, SWEEP finds the hafnians that its edges multiply, LOOP finds the one that its
-    loop multiplies, and DRAW picks its output. All but DRAW name the photon's partner, which stays
-    in the hafnians.
+    To move a photon, SWEEP finds the hafnians that its edges multiply, and LOOP the one that its
+    loop multiplies. None of those holds the photon, so they serve for every output, and DRAW then
+    picks one. DRAW names the photon. The other steps after START name its partner, which stays in
+    the hafnians.
     """
     pairs = (photons + 1) // 2
     h = pairs - 1
@@ -67,7 +72,8 @@ def moves(photons: int, kinds: int, loops: bool, spread: float, graph_size: int 
         moving = [photon for photon in (2 * pair + 1, 2 * pair) if photon < photons]
         # `^ 1` gives a position's partner in its pair. Only the first table is made afresh. Each
         # later one is left by the CLOSE that ends the pair before, which enters that pair's new
-        # places.
+        # places. The table then has the subsets of all pairs, and the next pair uses those without
+        # itself.
         steps += [Step(ops.TABULATE, moving[0] ^ 1, h, ops.FRESH if pair == h else ops.REUSE)]
         for photon in moving:
             partner, closes = photon ^ 1, photon == moving[-1] and pair > 0
@@ -191,8 +197,9 @@ class RotationGroup(TaskGroup):
         rows = np.arange(len(counts))[:, None]
         # List each photon's input, and shuffle the list by sorting n uniform numbers.
         inputs = photon_positions(counts, n)[rows, shots.uniforms(n).argsort(axis=1)]
-        # t photons in an input have a loop hafnian of about (|c|² + λ·t/2)^(t/2). The bracket is a
-        # vertex's *strength*, so each vertex contributes about the root of that.
+        # t photons in an input have the loop hafnian cᵗ without squeezing, and (t − 1)!!·λ^(t/2)
+        # without a loop, for an even t. A rough size for both is (|c|² + λ·t/2)^(t/2). The bracket
+        # is a vertex's *strength*, so each vertex contributes about the root of that.
         strengths = self.squeezing[inputs] * counts[rows, inputs] / 2
         loops = np.zeros((0, 0), dtype=complex)
         if self.has_loops:
@@ -206,7 +213,8 @@ class RotationGroup(TaskGroup):
         vertices = np.full((len(counts), n + n % 2), m + counts.shape[1], dtype=np.int32)
         scales = np.ones(vertices.shape)
         # A vertex's edges and loop are multiplied by its scale. Dividing by the root of its
-        # strength keeps the hafnians within the floating-point range.
+        # strength keeps the hafnians within the floating-point range. The scales give all outputs
+        # of a draw the same factor, and so do not change its probabilities.
         vertices[:, :n], scales[:, :n] = m + inputs, 1 / np.sqrt(strengths)
         # The first n random numbers have been used for the photons' order. `stream` is the recipe
         # from which the back end makes the next ones. With `collision_free`, a shot may stop as

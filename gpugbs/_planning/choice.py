@@ -7,14 +7,15 @@
 `refusal` is its reason for not taking a job, or None. `blas_threads_by_state` keeps the linear
 algebra on one thread unless the state is large.
 
-A state `is_narrow` if it has few inputs for its modes. Its `inner` state is what is left once the
-amplifiers that its loss hides are split off (`_states/amplifiers.py`). That state's `ideal` is its
+A state `is_narrow` if it has few inputs for its modes. A lossy state often equals a purer and
+dimmer one, its `inner` state, followed by amplifiers whose photons need no hafnian
+(`_states/amplifiers.py`). Any other state is its own inner one. The inner state's `ideal` is its
 tanh r if it is pure, undisplaced and equally squeezed in all modes, and otherwise None.
 
 The choice depends on the state and the options alone. It allows for very rare shots, because the
-tail decides the cost: a graph with 8 photons on average has a shot of about 70 in every 1,000.
-`brute-force` is no candidate. It pays off only for very many shots, and a shot must not depend on
-how many are drawn.
+tail decides the cost: for a graph with 8 photons on average, one shot in 1,000 has about 70.
+`brute-force` is no candidate. It pays off only for very many shots, but each method turns a seed
+into other shots, and a shot must not depend on how many are drawn.
 
 Of the candidates, `clicks` draws what threshold detectors read without counting photons, and
 `chain` draws one mode's count after another. `pairs` and `rotation` draw the total of photons
@@ -43,8 +44,8 @@ from gpugbs._states.state import State
 # not. So they are considered for such a state only up to these numbers of modes.
 _MOST_MODES_FOR_CLICKS, _MOST_MODES_FOR_CHAIN = 4096, 2048
 _LEAST_CONNECTED = 12  # the modes that a shallow circuit must connect for `chain` to pay
-# This is the largest |⟨a⟩|² of a mode for `chain`, in photons. Twice as many can cancel all its
-# digits.
+# This is the largest |⟨a⟩|² of a mode for `chain`, in photons. With twice as many, the terms of
+# that method's sums can cancel until no digit is left.
 _MOST_DISPLACED = 30.0
 _RAREST_TOTAL = 1e-4  # `chain` is not considered for a rarer fixed total; see `_has_elusive_total`
 # `herald-list` is considered with at most so many free detectors, and a herald rarer than this.
@@ -132,9 +133,11 @@ def _suits_clicks(state: State, options: Options) -> bool:
 def _suits_chain(state: State, options: Options) -> bool:
     """Say whether the run has a herald or a shallow circuit that suits `chain`.
 
-    Elsewhere that method is never the cheapest, and pricing it would only take time. A shallow
-    circuit has a `band`: in some order of the modes, no coupling reaches further than its `width`,
-    and `longest` is the most modes that are connected.
+    That method gains by meeting a herald without waiting for it, or by holding only the few photons
+    that are still coupled to modes which it has yet to draw. Elsewhere it has neither advantage,
+    and pricing it would only take time. A shallow circuit has a `band`: in some order of the modes,
+    no coupling reaches further than its `width`, and `longest` is the most modes that are
+    connected.
     """
     # These are imported late, so that a run with a named method does not wait for them.
     from gpugbs._methods.chain.set_up import own_herald
@@ -167,8 +170,8 @@ def _has_elusive_total(state: State, photons: int | None) -> bool:
         return False
     # `totals` is the distribution P of the total, and `log_probabilities` lists log P(0 … n).
     tilt = totals.tilt_for(photons)
-    # After the tilt, the total n has the chance P(n)·tⁿ/⟨tⁿ⟩, where ⟨tⁿ⟩ = P(0)·G(t).
-    # `log_generating` gives log G(t), and P(0) is the chance of the vacuum.
+    # After the tilt, the total n has the chance P(n)·tⁿ/⟨tⁿ⟩, where ⟨tⁿ⟩ = P(0)·G(t) with
+    # G(t) = Σ P(n)·tⁿ/P(0). `log_generating` gives log G(t), and P(0) is the chance of the vacuum.
     log_weight = totals.log_probabilities(photons)[-1] + photons * math.log(tilt)
     log_chance = log_weight - totals.log_vacuum - totals.log_generating(tilt).real
     return bool(log_chance < math.log(_RAREST_TOTAL))
@@ -178,11 +181,11 @@ def _suits_herald_list(state: State, options: Options) -> bool:
     """Say whether the run has a rare herald that leaves few detectors free.
 
     `herald-list` lists the probabilities of the patterns at the other, *free* detectors, so it need
-    not wait for the herald. A state whose overall squeezing is `unstated` gives a herald no
-    probability.
+    not wait for the herald.
 
-    The squeezing is unstated if the user gave only the state's shape, which is enough for a fixed
-    total. `log_herald_chance` is NaN if it would take long, and the answer is then no.
+    A state's overall squeezing is `unstated` if the user gave only its shape, which is enough for a
+    fixed total. The herald's probability depends on that squeezing, so its rarity cannot then be
+    judged. `log_herald_chance` is NaN if it would take long, and the answer is then no.
     """
     herald = options.measurement.find(Herald)
     if herald is None or state.unstated or state.detectors - len(herald.modes) > _MOST_FREE:

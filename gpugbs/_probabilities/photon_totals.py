@@ -3,7 +3,9 @@
 `Totals` has the eigenvalues q of the matrix A, and its recurrence is right for nearly every state.
 It can fail in two ways. An odd total of dim or nearly lossless light rests on sums q + q′ of two
 eigenvalues that almost cancel. And a displacement along a squeezed quadrature makes the terms of
-the recurrence alternate. Both are detected here, and then repaired in decimal arithmetic.
+the recurrence alternate. Both are detected here. The first is repaired by finding the eigenvalues
+anew, and the second in decimal arithmetic, which also serves if q + q′ is too small for a double to
+hold beside q.
 
 `Totals` is in `_states/totals.py`. Beside each q it holds e, the square of the displacement b along
 that eigenvector. B and C are the pairing and mixing parts of A (see `_states/bargmann.py`).
@@ -42,8 +44,9 @@ def log_photon_totals(state: State, most: int) -> Array:
     """Return log P(0) … log P(most) of the total photon number."""
     totals, log_vacuum = state.totals, state.expansion.log_vacuum
     shifts = np.zeros_like(totals.q)
-    # `state.totals` is the spectrum that the samplers use. If it is too coarse, a finer one is
-    # computed. Shifts, if it has any, are too small to be added to q in double precision.
+    # `state.totals` is the spectrum that the samplers use, which may have rounded away a loss that
+    # no run could notice. If it is too coarse, a finer one is computed. Shifts, if it has any, are
+    # too small to be added to q in double precision.
     if not _resolves_odd_totals(state, most):
         totals, shifts = _spectrum(state, most)
     if not shifts.any():
@@ -70,9 +73,10 @@ def _resolves_odd_totals(state: State, most: int) -> bool:
     # A pure state's eigenvalues are stored as exact pairs ±λ, so they cancel without error.
     if trace == 0 and state.is_pure:
         return True
-    # The error of Σq/2 is what is seen against the accurate trace, plus one rounding. It is
-    # compared with P(1)/P(0), or with 1 if that is larger. The factor allows for its growth with
-    # the number of photons, both those asked for and those that the state holds.
+    # The error of Σq/2 is what is seen against the accurate trace, plus one rounding. It enters
+    # P(1)/P(0) in full, and the higher odd totals likewise, so it is compared with that ratio,
+    # which is capped at 1. The factor allows for its growth with the number of photons, both those
+    # asked for and those that the state holds.
     error = abs(q.sum() / 2 - trace) + _ROUNDING * q.max()
     return bool(error * (most + state.mean_photons) <= _TOLERANCE * min(trace + e.sum(), 1))
 
@@ -81,7 +85,8 @@ def _spectrum(state: State, most: int) -> tuple[Totals, Array]:
     """Return the eigenvalues of A from the state's origin, and small shifts to be added to them.
 
     If C is far smaller than B, the eigenvalues are the pairs ±λ of B. Each is then shifted by the
-    mean of C in its eigenvector, which is right to first order.
+    mean of C in its eigenvector, which is right to first order. Equal λ need no special care, since
+    the odd totals then feel the sum of their shifts, which is the same in any basis.
 
     "From the origin" means from B and C as they follow from what the state was made of, which keeps
     the digits of a tiny C. The shifts have the shape of q, and are zero if the eigenvalues of A are
@@ -94,7 +99,8 @@ def _spectrum(state: State, most: int) -> tuple[Totals, Array]:
     largest = max(values[-1] for values, _ in spectra)
     # This is P(1)/P(0), which measures how common the odd totals are.
     odd = sum(mixing.trace() / 2 + b @ b for _, mixing, b in parts)
-    # The total n holds about n photons of the widest quadrature, so it feels that one's C n-fold.
+    # A large total n comes mostly from the largest eigenvalue, as qⁿ. So it feels the mean of C in
+    # that eigenvector n-fold, which may make its odd totals commoner than P(1) suggests.
     for (_, mixing, _), (values, axes) in zip(parts, spectra, strict=True):
         if values[-1] == largest:
             odd = max(odd, most * float(axes[:, -1] @ mixing @ axes[:, -1]))
@@ -129,8 +135,9 @@ def _is_steady(totals: Totals, logs: Array) -> bool:
     possible = logs if totals.e.any() or totals.q.sum(axis=0).any() else logs[::2]
     if np.isinf(possible).any():  # it has underflowed or cancelled, unless there is no light
         return not totals.q.any() and not totals.e.any()
-    # The recurrence has the coefficients Σ qᵏ/2 + k·e·qᵏ⁻¹. Only a displacement along a negative q
-    # can make one of them negative.
+    # The recurrence has the coefficients Σ qᵏ/2 + k·e·qᵏ⁻¹. C has no negative eigenvalue, so it
+    # only raises the pairs ±λ, and Σ qᵏ is not negative even for an odd k. Only a displacement
+    # along a negative q can thus make a coefficient negative.
     if not totals.e[totals.q < 0].any():  # all of its terms are positive
         return True
 

@@ -5,10 +5,11 @@ columns of U are its inputs. The vector γ holds the *loops*, which displace it.
 number of normal random numbers ξ that γ depends on. A `Mixture` has γ = loops + noise·ξ, with
 `noise` as modes × rank, and its `takagi` is (λ, U).
 
-A pure state gives the conjugate outcome z with the density |ψ(z)|²·exp(−|z|²), where
-ψ(z) = exp(zᵀ·B·z/2 + γᵀ·z). Outside the squeezed inputs, that is conj γ plus the vacuum's
-noise. In those inputs y = Uᵀz. Re y has the inverse variance 2·(1 − λ), and Im y has 2·(1 + λ).
-So k inputs need only modes × k numbers.
+The outcome α projects on the coherent state ⟨α|, which replaces a† by z = conj α. So z is what
+those methods need, and is called the outcome here. A pure state gives it the density
+|ψ(z)|²·exp(−|z|²), where ψ(z) = exp(zᵀ·B·z/2 + γᵀ·z). Outside the squeezed inputs, z is conj γ plus
+the vacuum's noise. In those inputs y = Uᵀz. Re y has the inverse variance 2·(1 − λ), and Im y has
+2·(1 + λ). So k inputs need only modes × k numbers.
 """
 
 from typing import Any, NamedTuple

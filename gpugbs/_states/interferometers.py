@@ -1,10 +1,13 @@
 """The origin of a state that `GaussianState.from_interferometer` has made.
 
-An *origin* keeps the lost light in modes of its own, so that the smallest loss keeps its digits.
-It records what the state was made from, and serves to compute probabilities (`origins.py`). Those
-are hafnians of the state's *Bargmann form*, which consists of a matrix B that pairs photons, a
-matrix C that makes the state mixed, and the displacement. `Factors` holds B and C as sums of matrix
-products.
+An *origin* records what the state was made from, and serves to compute probabilities
+(`origins.py`). A pattern that only a tiny loss makes possible needs that loss to all its digits,
+which a covariance matrix would round away. So an origin keeps the lost light in modes of its own,
+where the loss is a product of small amplitudes and not a difference of large ones.
+
+The probabilities are hafnians of the state's *Bargmann form*, which consists of a matrix B that
+pairs photons, a matrix C that makes the state mixed, and the displacement. `Factors` holds B and C
+as sums of matrix products.
 """
 
 from dataclasses import dataclass
@@ -51,7 +54,8 @@ class Interferometer(Origin):
         # puts in the splitter of each two-mode source. Partly distinguishable sources send some
         # light into *common* modes, the outputs' rows, in which it interferes. The rest interferes
         # with nothing, and gets a further row for each lit input. The displacement lies in the
-        # common modes, so those further rows get the amplitude 0.
+        # common modes, so those further rows get the amplitude 0. The lost light comes from the
+        # same squeezers, and is converted in the same way.
         detected = sources.internal_transfer(self.setup.transfer)
         amplitude = np.append(amplitude, np.zeros(len(detected) - len(eta)))
         lost = sources.internal_transfer(lost)

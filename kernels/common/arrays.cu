@@ -7,7 +7,8 @@
 #include "common/common.cuh"
 
 // Read one number of `itemsize` bytes. `kind` is numpy's letter for its type: b for a boolean, i
-// and u for signed and unsigned integers, f for a real number and c for a complex one.
+// and u for signed and unsigned integers, f for a real number and c for a complex one. The last two
+// must be in single or double precision.
 __device__ inline cdouble number_at(const byte* at, int kind, int itemsize) {
     if (kind == 'c' && itemsize == 16) return {((const double*)at)[0], ((const double*)at)[1]};
     if (kind == 'c') return {((const float*)at)[0], ((const float*)at)[1]};
@@ -19,9 +20,11 @@ __device__ inline cdouble number_at(const byte* at, int kind, int itemsize) {
     return {kind == 'i' ? (double)((long long)(bits << spare) >> spare) : (double)bits, 0};
 }
 
-// Copy the user's n × n matrices, which may have any type and any strides, into a contiguous
-// `stack`, and pad each with zeros to `side` rows. `starts` has each matrix's address, and the
-// steps are in bytes. A thread takes one of the stack's `count` entries.
+// Copy the user's n × n matrices from the GPU's memory into a contiguous `stack`, as the kernels
+// for hafnians and permanents read them. They may have any strides, and any type that `number_at`
+// reads. Each is padded with zeros to `side` rows and columns, since a hafnian's vertices must come
+// in whole pairs. `starts` has each matrix's address, and the steps are in bytes. A thread takes
+// one of the stack's `count` entries.
 extern "C" __global__ void gather_matrices(
     long long first_block, long long count, const long long* starts, long long row_step,
     long long column_step, int kind, int itemsize, int n, int side, cdouble* stack) {

@@ -3,8 +3,10 @@
 // photons of two subsets A and B share a mode.
 //
 // The paper is arXiv:1908.10070. Its theorem gives the probability of the modes of a shot's first
-// photons, as a sum over pairs of subsets A and B of those. A term is Per(S_AB) times the hafnian
-// of the photons outside A and the conjugate of that of the photons outside B.
+// photons, as a sum over pairs of equally large subsets A and B of those. Up to a factor that
+// depends on that size, a term is Per(S_AB) times the hafnian of the photons outside A and the
+// conjugate of that of the photons outside B. The hafnian of some photons is that of the entries
+// between their modes in W = U·Uᵀ, for the interferometer U.
 //
 // `real` and `cplx` are real and complex numbers in the job's precision, and `widen` turns a `cplx`
 // into a `cdouble`, which is in double precision. A `Quad` holds four `cplx` in its array `of`.
@@ -34,7 +36,8 @@ constexpr int FAST_SIGNS = 3;
 // The other, "slow" signs change one at a time, in runs of 2⁴ steps. Each run starts from fresh
 // sums, so that rounding errors do not pile up.
 // The length is a chosen compromise, since shorter runs spend more of their time on those sums.
-// With the fast signs, a run has the 128 terms that `_backends/cuda/marginals.py` reckons with.
+// With the fast signs, a run has 128 terms. `_backends/cuda/marginals.py` reads both constants from
+// this text, so that it gives no hafnian more lanes than it has runs.
 constexpr int RUN_BITS = 4;
 
 // Return z₀ᵖ − z₁ᵖ − z₂ᵖ + z₃ᵖ for the four bases, by repeated squaring.
@@ -66,9 +69,10 @@ __device__ inline cplx signed_powers(const Quad& bases, int p) {
 // A run walks the slow signs in Gray-code order, so each step turns one sign and updates σᵀAσ/2 in
 // a time proportional to n.
 //
-// The formula holds because the sum over the signs keeps only the terms of the power that have
-// every σᵢ once. Those are the perfect matchings, each in (n/2)! orders. Turning all signs changes
-// no term, which is why the last can be fixed. `lanes` is a power of two.
+// The formula holds because the sum over the signs, with the factor ∏σᵢ, keeps only the terms of
+// the power that are odd in every σᵢ. A term has just n signs, so it then has each once. Those are
+// the perfect matchings, each in (n/2)! orders. Turning all signs changes no term, which is why the
+// last can be fixed. `lanes` is a power of two.
 __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, int lanes) {
     // These have too few vertices for the fast signs. The hafnian is the one edge, or 1 if n is 0.
     if (n < 4) return n ? widen(row[0]) : cdouble{1, 0};
@@ -76,8 +80,8 @@ __device__ inline cdouble small_hafnian(const cplx* a, const cplx* row, int n, i
     cdouble total = {0, 0};
     for (int first = lane() % lanes * steps; first < 1 << slow; first += lanes * steps) {
         // Bit i says whether σᵢ is −1.
-        // It is the Gray code of the run's first step. That step's number is even, so an even
-        // number of slow signs starts at −1.
+        // It is the Gray code of the run's first step. That step's number is even, and each step
+        // turns one sign, so an even number of slow signs starts at −1.
         unsigned negative = (first ^ (first >> 1)) << FAST_SIGNS;
         auto sign = [&](int i) { return negative >> i & 1 ? real(-1) : real(1); };
         // The field on vertex i is Σ A[i, j]·σⱼ, over the last vertex and the slow ones before
@@ -144,7 +148,7 @@ template <class Entry>
 __device__ inline cdouble hafnian_of(Entry entry, int n, int lanes, cplx* scratch) {
     const int side = max(n - 1, 0);
     cplx *row = scratch + lane(), *a = scratch + side * WARP;
-    __syncwarp();
+    __syncwarp();  // other lanes may still be reading the last call's matrix
     for (int j = 0; j < side; ++j) row[j * WARP] = entry(side, j);
     for (int at = lane(); at < side * side; at += WARP)
         a[at] = at / side == at % side ? cplx{0, 0} : entry(at / side, at % side);

@@ -32,8 +32,8 @@ from gpugbs._states.state import State
 # which is some seconds. Both are chosen, and the seed is arbitrary.
 _LEAST_DRAWS, _MOST_WORK = 1000, 3e10
 _SEED = 0x76616C6964617465
-_TOLERANCE = 0.1  # the relative error that a very rare total of a table may have
-_MOST_MODES = 2048  # with more, a hypothesis's state of all modes is not built
+_TOLERANCE = 0.1  # the chosen relative error that a very rare total of a table may have
+_MOST_MODES = 2048  # a chosen limit, beyond which a hypothesis's state of all modes is not built
 
 
 def estimate_in_phase_space(
@@ -41,8 +41,10 @@ def estimate_in_phase_space(
 ) -> phase_space.Estimate | None:
     """Estimate the distribution of the number of clicks, with up to so many random draws.
 
-    Return None if the detectors have no pixels or clip their readings, if too few draws are
-    affordable, or if the estimate is unreliable. Each `stream` has draws of its own.
+    The estimate counts the pixels that click, so it does not give the total if the detectors have
+    no pixels or clip their readings. The result is then None, as it is if too few draws are
+    affordable, or if the estimate is unreliable. Each `stream` has draws of its own, so that the
+    errors of two hypotheses' estimates can be independent.
     """
     if (
         readout.pixels is None

@@ -6,9 +6,10 @@ are the standard errors of `observed` − `expected` (`evidence/panel.py`). A pa
 state's values. The thresholds and sizes here are chosen for the look of the figure.
 
 A `Check` is one test of the samples against the state. It fails at a deviation of `THRESHOLD`
-standard errors, which is 5. For cumulants, its `slope` is the pair of the fitted slope of the
-measured values against the state's, which should be 1, and that slope's error. A *reading* is what
-a detector reports, and a shot's *total* is the sum of its readings.
+standard errors, which is 5. The *cumulants* are those of the readings of two, three or four
+different modes, and for two they are covariances. For them, a check's `slope` is the pair of the
+fitted slope of the measured values against the state's, which should be 1, and that slope's error.
+A *reading* is what a detector reports, and a shot's *total* is the sum of its readings.
 
 `draw_points(axes, x, y)` draws dots. `draw_residuals(strip, x, residuals, errors)` draws the
 residuals in units of their errors, or as they are if the errors are None.
@@ -79,8 +80,9 @@ def _is_telling(check: Check, panel: Panel) -> bool:
     slope, error = check.slope
     if not len(panel.observed):
         return False
-    # A check without a slope has NaN here, which compares as false. A panel without expected values
-    # is a histogram of the totals whose law is unknown, and is shown as it is.
+    # A slope far from 1 is shown even if the check has passed, as one without a verdict always
+    # does. A check without a slope has NaN here, which compares as false. A panel without expected
+    # values is a histogram of the totals whose law is unknown, and is shown as it is.
     if not check.passed or abs(slope - 1) > THRESHOLD * error or panel.expected is None:
         return True
     if check.name in _CUMULANTS:

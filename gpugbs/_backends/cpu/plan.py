@@ -2,11 +2,14 @@
 
 A *sweep* (docs/sweep.md) runs through all subsets of a shot's pairs of vertices. It reads each
 subset's hafnian from a *table*, and computes the subset's *row* of cofactors, which are hafnians
-with one vertex left out. Equal pairs may be *counted* as one *class*. In a *plain* table each pair
-is a class of its own. The classes are always in falling order of their numbers of pairs.
+with one vertex left out. The cofactors of a pair's two vertices are made from the row of the subset
+without that pair. Equal pairs may be *counted* as one *class*. In a *plain* table each pair is a
+class of its own. The classes are always in falling order of their numbers of pairs.
 
 The first classes are *inner* and the rest *outer*. A *tile* has one outer subset in each SIMD
-*lane*, together with all inner subsets, whose number is called `states`. A *layer* is the outer
+*lane*, together with all inner subsets, whose number is called `states`. The *inner cofactors*,
+those of the inner classes' vertices, thus come from the same tile, and stay in the cache. The
+*outer cofactors* come from the layer before, through buffers in main memory. A *layer* is the outer
 subsets with equally many pairs. A *pack* is the shots that run together, which are one or as many
 as there are lanes, and the *arena* is its one large array.
 
@@ -19,8 +22,8 @@ Each digit is the number of pairs taken from one class, and the class with the h
 lowest digit. Likewise, bit i of a mask stands for the i-th highest inner class.
 
 With i inner and o outer classes of one pair each, the table has 2^(i+o) entries, or twice as many
-if the sweep extends it. Each of the two buffers for the layers has about o·C(o, o/2)·2ⁱ entries,
-and a tile has about (i + o)·2ⁱ for each lane.
+if a LOOP or CLOSE (see below) extends it. Each of the two buffers for the layers has about
+o·C(o, o/2)·2ⁱ entries, and a tile has about (i + o)·2ⁱ for each lane.
 
 A *program* is the list of `steps` that a shot of so many `pairs` goes through. It has `loops` if a
 vertex may stay unpaired. For a subset S and a further vertex u, the step LOOP tabulates the
@@ -263,14 +266,16 @@ class Footprint(NamedTuple):
 def footprint_for(program: Program, counts: Counts, dtype: np.dtype[Any], shots: int) -> Footprint:
     """Return the memory for a pack of `shots` shots whose largest sweep has these counts.
 
-    `counts` has the number of pairs in each class. It covers all pairs of a shot but the one that a
-    sweep keeps aside, so the table is plain if there are pairs − 1 classes.
+    `counts` has the number of pairs in each class. It covers all pairs of a shot but that of the
+    further vertex u, which is in none of the sweep's subsets, so the table is plain if there are
+    pairs − 1 classes.
 
     `counting.table_size` is the number of subsets, ∏(count + 1). `program.plain_table_size` is the
     number of entries that the steps reach in a plain table, and `program.counts_pairs` says whether
     equal pairs may be counted. A step whose `storage` is KEEP asks to be stored.
     """
-    # `sources` is the number of table entries that a subset has, and of sweeps that are stored.
+    # `sources` is the number of table entries that a subset has: its hafnian, and with loops the
+    # result of LOOP. It is also the number of sweeps that are stored.
     subsets, sources = counting.table_size(counts), 1 + program.loops
     # This is the most entries that one inner subset has in a tile: in each lane, two for each class
     # and two from the table. It is multiplied by the most inner subsets at the end.
@@ -287,8 +292,9 @@ def footprint_for(program: Program, counts: Counts, dtype: np.dtype[Any], shots:
     if not is_plain:
         least = with_kept = least + least // 4
     # Find the stored sweep that needs the most room. Each runs over h pairs, and the largest may be
-    # too large to store. On a counted table only a LOOP is stored. `own` is the size of the table
-    # at that step, which for a single shot's plain table is only 2^(h + 1).
+    # too large to store. On a counted table only a LOOP is stored. Any other sweep would be stored
+    # for a CLOSE, which is skipped there, since the next table is made anew. `own` is the size of
+    # the table at that step, which for a single shot's plain table is only 2^(h + 1).
     for h in {step.h for step in program.steps if step.storage == ops.KEEP}:
         if is_plain or program.loops:
             _, layers, kept = _sweep_sizes(counts[:h], program.loops, dtype, shots)
@@ -321,7 +327,8 @@ def _sweep_sizes(
         entries = np.convolve(entries, np.ones(count + 1)) + np.convolve(items, held)
         items = np.convolve(items, np.ones(count + 1))
     # Four buffers are allowed for only if the last class has several pairs. Otherwise a fused sweep
-    # leaves that class out, and so runs over at most half of the subsets.
+    # leaves that class out, and so runs over at most half of the subsets. The room of two buffers
+    # then serves for its four.
     is_fused = loops and min(counts[-2:], default=0) > 1
     layers = (2 << is_fused) * shots * int(entries.max()) * (states + ROW_PADDING)
     # The share count/(count + 1) of the subsets holds a class, and has its two cofactors.

@@ -28,6 +28,7 @@ class Team:
         self.members = members
         self.name = "cuda:" + ",".join(str(member.gpu.index) for member in members)
         # A *self-check* is a test that a GPU must pass before it gets a kind of task.
+        # `_backends/selfcheck.py` runs them, and enters their names here.
         self.verified: set[str] = set()  # the self-checks that every member has passed
         self._busy = threading.Lock()  # callers take turns, since each plans on the free memory
 

@@ -1,9 +1,12 @@
 """Evaluate the parts of a split hafnian. docs/sweep.md derives them.
 
-Q is the set of the q pairs of vertices that are taken out. Pair j gets a number xⱼ and is removed
-by a Gaussian integral, which leaves a smaller matrix on the other vertices R. A *term* is the sweep
-of that matrix for one choice of x. The wanted *cofactors*, the hafnians with one vertex left out,
-are the coefficient of x₁·…·x_q in the result.
+A hafnian's memory doubles with each pair of vertices, so one that does not fit is *split* by taking
+out a set Q of q pairs. A loop hafnian is the mean of a product of formal Gaussian variables, one
+for each vertex, with the edges as their covariance. The factor y·y′ of pair j is replaced by
+exp(xⱼ·y·y′), in which it is the coefficient of xⱼ. The integral over Q is then Gaussian, and leaves
+a smaller matrix on the other vertices R. A *term* is the sweep of that matrix for one choice of x.
+The wanted *cofactors*, the hafnians with one vertex left out, are the coefficient of x₁·…·x_q in
+the result. `series.py` finds that by averaging the terms over the signs and phases of a small x.
 
 The *sweep* is the algorithm that finds all cofactors of a matrix at once, and a *program* is the
 list of steps by which a back end runs it. A hafnian's *edges* are its matrix's entries, and a
@@ -85,18 +88,18 @@ class Problem:
         """
         q, (removed, rest) = self.q, np.split(self.vertices, [2 * self.q])
         loops = np.zeros(len(self.edges)) if self.loops is None else self.loops
-        # For each term, `swap` has a block [[0, xⱼ], [xⱼ, 0]] for pair j. The partner of i is i ^
-        # 1.
+        # For each term, `swap` has a block [[0, xⱼ], [xⱼ, 0]] for pair j. The partner of i is
+        # i ^ 1.
         swap = np.zeros((len(x), 2 * q, 2 * q), dtype=complex)
         swap[:, np.arange(2 * q), np.arange(2 * q) ^ 1] = np.repeat(x, 2, axis=1)
-        # Let A be the edges, Q the removed vertices, γ their loops and S = `swap`. With G = (I −
-        # S·A_QQ)⁻¹·S, the Gaussian integral over Q adds linksᵀ·G·links to the edges and γᵀ·G·links
-        # to the loops, and gives the factor exp(γᵀ·G·γ/2)/√det(I − S·A_QQ). Here `links` has the
-        # edges from Q to every distinct vertex.
+        # Let A be the edges, Q the removed vertices, γ their loops and S = `swap`. With
+        # G = (I − S·A_QQ)⁻¹·S, the Gaussian integral over Q adds linksᵀ·G·links to the edges and
+        # γᵀ·G·links to the loops, and gives the factor exp(γᵀ·G·γ/2)/√det(I − S·A_QQ). Here `links`
+        # has the edges from Q to every distinct vertex.
         shrunk = np.eye(2 * q) - swap @ self.within_q
         g, links, gamma = np.linalg.solve(shrunk, swap), self.edges[removed], loops[removed]
-        # `series.py` keeps x so small that every eigenvalue lies within 1 of 1. Their principal
-        # roots therefore give the right branch.
+        # `series.py` keeps x so small that every eigenvalue of `shrunk` lies within 1 of 1. Their
+        # principal roots therefore give the branch of √det that is 1 at x = 0, as the series needs.
         logs = gamma @ g @ gamma / 2 - np.log(np.linalg.eigvals(shrunk)).sum(axis=1) / 2
 
         edges = self.edges + links.T @ g @ links

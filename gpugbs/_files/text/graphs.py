@@ -39,7 +39,8 @@ _SUFFIXES = (".edges", ".edgelist", ".el", ".ncol")
 def could_be_edges(listing: EdgeList) -> bool:
     """Return whether the file names its nodes' columns, or its last lines have few enough cells.
 
-    An edge has two to four cells: its nodes, and perhaps a weight and an index.
+    An edge has two to four cells: its nodes, and perhaps a weight and an *index*, the running
+    number that pandas writes before each row.
     """
     rows = listing.rows
     if not rows or listing.named or rows[-1].attributes:
@@ -67,8 +68,9 @@ def read(listing: EdgeList, text: Text, request: Request) -> Array:
     width = len(rows[-1].filled)
     matrix, objection = _square_table(text, rows, as_matrix)
     is_labelled = matrix is not None and _labels_its_rows(rows, len(matrix))
-    # Letters like i and j could label a matrix's columns, unless they are the very first line. So
-    # `is_named` says that the header surely names the columns of edges. Any header makes the lines
+    # `is_named` says that the header is believed to name the columns of edges. Longer names always
+    # are. Single letters like i and j could also label a matrix's columns, so by a chosen rule they
+    # are believed only in the first row, and are in doubt elsewhere. Any header makes the lines
     # edges, unless they are a matrix with labelled rows, or the header is in doubt and they are a
     # symmetric matrix.
     is_named = named and (named.line == rows[0].line or max(map(len, named.cells)) > 1)
@@ -88,7 +90,8 @@ def read(listing: EdgeList, text: Text, request: Request) -> Array:
                 _check_unlike_a_matrix(rows)
             edges = listing.read(as_edges)
         except ValueError as error:
-            # `InDoubt` means that the lines are an edge list in two ways. The user must settle that
+            # `InDoubt` means that the lines are an edge list in two ways: the first row could be a
+            # header or an edge, or the first column an index or a node. The user must settle that
             # even if they are a matrix too, unless decimal points speak for the matrix. A file with
             # more rows than a matrix with two headings would have was meant as an edge list, so it
             # gets that error alone.
@@ -167,7 +170,8 @@ def _check_unlike_a_matrix(rows: list[Row]) -> None:
     """Refuse up to four edges if one has the weight 0. They are more likely a matrix's rows.
 
     An example is "0 1 1 / 1 0 1 / 1 1 0", the matrix of a triangle. Nobody lists an edge of weight
-    0, while a small matrix is full of zeros. Only the rows that begin with a number count.
+    0, while a small matrix is full of zeros. Only the rows that begin with a number count, which
+    may follow a sign or the bracket of a complex entry like (1+2j).
     """
     rows = [row for row in rows if row.filled[0].lstrip("+-(")[:1].isdigit()]
     for row in rows if len(rows) <= 4 else []:
@@ -182,8 +186,9 @@ def _check_unlike_unnamed_edges(matrix: Array, rows: list[Row]) -> None:
     """Refuse a tiny matrix that pandas would write in the very same way for a list of edges.
 
     pandas heads unnamed columns with 0,1 or 0,1,2. Two edges, or three with weights, then make a
-    square table. If that is not symmetric, it cannot be mistaken for a graph's matrix. Nor can it
-    be a list of edges if a node has a decimal point, an edge comes twice, or a weight is 0.
+    square table. If that is not symmetric, it cannot be mistaken for a graph's matrix, and is left
+    for the caller to refuse. A symmetric one is no list of edges if a node has a decimal point, an
+    edge comes twice, or a weight is 0.
     """
     size, nodes = len(matrix), matrix[:, :2]
     if size not in (2, 3) or len(rows) <= size or not _is_symmetric(matrix):

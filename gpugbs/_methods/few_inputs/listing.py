@@ -1,5 +1,7 @@
 """List a pure state's patterns of one total, once for all its shots.
 
+A mixed state has another displacement in every shot, so no list could serve two of them.
+
 n photons in m modes have only C(n + m − 1, n) patterns. Their amplitudes are products in the input
 modes, and U acts on them as a chain of beam splitters. Each step is unitary, so no digits are lost.
 
@@ -159,6 +161,7 @@ class Listing(Group):
         if (table := self._tables.get(shots.total)) is None:
             patterns = all_patterns(len(self.modes), shots.total)
             table = patterns, self._weights(patterns).cumsum()
+            # The dictionary is replaced and never changed, so any other thread can still read it.
             is_full = sum(len(sums) for _, sums in list(self._tables.values())) > _KEPT_PATTERNS
             self._tables = ({} if is_full else self._tables) | {shots.total: table}
         patterns, cumulative = table

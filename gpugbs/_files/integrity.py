@@ -44,7 +44,8 @@ def verify(path: Path, suffix: str, record: Record, law: Plausible) -> int:
     """Return the checksum of the saved shots, or refuse them with a ValueError.
 
     Only the first `record.bytes_done` bytes are looked at, since a killed run may have written more
-    than it recorded. The checksum is their CRC-32 without the header.
+    than it recorded. The checksum is their CRC-32 without the header. The run that goes on extends
+    it with its new shots.
 
     Format 1 has no checksum, so its rows are judged instead: by their shape, by the run's
     conditions (such as a cap on the photons), and by their stretches of zeros. `law` is used only
@@ -145,8 +146,8 @@ class _Judge:
     def judge(self, patterns: Array) -> None:
         """Refuse the next shots if one is impossible, or if too many in a row are empty."""
         totals = patterns.sum(axis=1, dtype=np.int64)
-        # The bound 2³⁰ is arbitrary, and about 100 times the 10⁷ photons that a state may have on
-        # average.
+        # Random bytes often read as negative or huge counts. The bound 2³⁰ is arbitrary, and about
+        # 100 times the 10⁷ photons that a state may have on average.
         if not (0 <= patterns.min() <= patterns.max() <= 2**30 and self.allows(patterns).all()):
             raise _Damage("it has a shot that this run cannot have drawn")
         # `ends` lists the rows that end a stretch: the last earlier shot that had photons, at a

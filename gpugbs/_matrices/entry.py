@@ -47,9 +47,9 @@ class MatrixFunction(Protocol):
     def settling(self, n: int) -> Settle | None:
         """Return the task by which a GPU takes a stack of n × n matrices, if it can.
 
-        The GPU *settles* the matrices whose values it is sure of, and leaves the others to the
-        host. It also leaves a value that is not 0 if its size is outside the task's limits `least`
-        and `most`.
+        The GPU *settles* the plain cases. It leaves a matrix to the host if cancellation has put
+        its value in doubt, or if it is large and has a structure that the host can use. It also
+        leaves a value that is not 0 if its size is outside the task's limits `least` and `most`.
         """
 
     def at_once(self, matrix: Array) -> complex | None:
@@ -75,7 +75,9 @@ def evaluate(function: MatrixFunction, matrix: Any) -> Any:
     if len(shape) == 2 and (value := function.at_once(array)) is not None:
         return value
     values = None
-    # A single matrix is offered to a GPU as a whole only if the user has named one.
+    # To take an array "as a whole", a GPU also checks and scales the matrices and judges their
+    # digits. The host does that sooner for a single matrix, which is therefore offered only if the
+    # user has named a GPU. `_values` can still send the long sums to one.
     if len(shape) > 2 or function.machine.device.startswith("cuda"):
         function, values = _try_gpu(function, array)
     if values is None:
@@ -124,10 +126,9 @@ def _try_gpu(
 ) -> tuple[MatrixFunction, Any | None]:
     """Return the function to go on with, and the values if a GPU has found them.
 
-    If the result `is_narrow`, it will be complex64, and the GPU leaves any value beyond that range.
-
-    Such a value is then computed on the host. If the GPU fails and the user has not named it, the
-    failure is reported, and the function that is returned uses only the CPU.
+    If the result `is_narrow`, it will be complex64, and the GPU leaves any value beyond that range
+    to the host. If the GPU fails and the user has not named it, the failure is reported, and the
+    function that is returned uses only the CPU.
     """
     machine = function.machine
     if machine.device == "cpu" or 0 in array.shape:

@@ -4,13 +4,14 @@ Every double is a whole number times a power of two. So a power of two for each 
 entries whole, and the value then is a whole number with a known number of bits. Its residues modulo
 enough primes fix it, by the Chinese remainder theorem.
 
-Each prime p has a root s of −1. A complex value x + i·y is found from the two residues x ± s·y,
-which come from putting s and −s in the place of i.
+The primes are chosen so that −1 has a square root s modulo each. A complex value x + i·y is found
+from the two residues x ± s·y, which come from putting s and −s in the place of i.
 
 Scaling a vertex multiplies every term by the same factor, since each term holds that vertex once
 for each of its copies. For a permanent, the vertices are the rows and the columns. A *task* is an
 algorithm of `_backends/tasks/residues.py`, which finds the residues for a list of *moduli*. A
-modulus is a prime together with the root that stands for i.
+modulus is a prime together with the root that stands for i. The tasks hold whole numbers in
+doubles, so that they can use SIMD multiply-adds, and PRIME_BITS is small enough to keep that exact.
 """
 
 import itertools
@@ -121,8 +122,9 @@ class Modular:
             2 * n
         )
         shifts = np.where(bits == 0, 0, bottoms + gains[..., None])
-        # Two more bits leave room for the sign, and each prime is a little below 2^PRIME_BITS.
-        # PRIME_BITS is 44, and the chosen 0.01 allows the primes to be 0.7% smaller.
+        # The primes' product must exceed twice the value's size, so that the sign can be told. That
+        # takes one more bit, and the second is a margin. Each prime is a little below 2^PRIME_BITS,
+        # which is 2⁴⁴, and the chosen 0.01 allows them to be 0.7% smaller.
         primes = math.ceil((needed + 2) / (PRIME_BITS - 0.01))
         return (bits // lowest).astype(float), shifts, scales[:, :-1] @ counts, primes
 

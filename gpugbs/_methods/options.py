@@ -4,8 +4,8 @@ Each is declared once, as an `Option`. The measurement and the methods declare t
 module joins them into the table that gives the keywords, the flags and a run's record.
 
 `_core/option.py` explains the fields of an `Option`. Its positional arguments are the name, the
-help text, the default and the check. An option that only says where to compute is left out of the
-record, by `is_recorded=False`.
+help text, the default and the check. An option that only says where to compute does not decide the
+samples, so it is left out of the record, by `is_recorded=False`.
 
 A run's *record* is the description that is kept with its samples. `METHODS` maps each method's name
 to an entry, whose `parameters` are the options that only this method takes. Each class in
@@ -116,8 +116,9 @@ class Options:
 
     def __init__(self, **given: Any) -> None:
         self.values = with_defaults(all_options(), given)
-        # A method's own parameter, such as `focus`, has the default None. With that method, None
-        # becomes the option's `implied` value. With any other, setting the parameter is an error.
+        # A method's own parameter, such as `focus`, has the default None, which shows that the user
+        # has not set it. With that method, None becomes the true default, the option's `implied`
+        # value. With any other, setting the parameter is an error.
         for name, entry in METHODS.items():
             for option in entry.parameters:
                 if name == self.values["method"] and self.values[option.name] is None:
@@ -161,7 +162,6 @@ class Options:
         for each in (each for each in all_options() if each.is_recorded):
             value = self.values[each.name]
             # An option whose value is an object, such as a detector, is recorded by its plain
-            # parts.
-            # `split` returns them as a dictionary of options with simple values.
+            # parts. `split` returns them as a dictionary of options with simple values.
             record |= each.parts.split(value) if each.parts else {each.name: value}
         return record

@@ -8,7 +8,9 @@ from gpugbs._planning.cost import rough_work
 from gpugbs._planning.device import on_cpu
 from gpugbs._states.state import State
 
-_SEED = 0x63617669747A  # arbitrary, and unlike that of the approximate shots
+# This is arbitrary, but differs from the seed of the approximate shots, so that the two sets are
+# independent.
+_SEED = 0x63617669747A
 _MOST_DETECTORS = 32  # beyond so many, even pricing the exact methods can take long
 # These are the fewest shots that are worth a comparison, and the budget of *work* for drawing them.
 # Work is counted in complex multiply-adds, and this is half a second of a core. Both are chosen.
@@ -28,8 +30,9 @@ def exact_shots(state: State, options: Options, most: int) -> Array | None:
     options = options.for_method("auto", precision="double", memory=None, device="cpu")
     try:
         method = choose_method(state, options, _SEED)
-        # `rough_work` estimates the work of a whole run. That of a few shots is scaled up to the
-        # budget. More shots meet larger ones, so their work is then estimated again, and may be up
+        # `rough_work` estimates the work of a whole run. The work of _LEAST_SHOTS shots tells how
+        # many would fit the budget in proportion. But a longer run meets rare shots with more
+        # photons, which cost exponentially more. So its work is estimated again, and is accepted up
         # to twice the budget.
         shots = min(most, int(_LEAST_SHOTS * _WORK / max(rough_work(method, _LEAST_SHOTS), 1)))
         if shots < min(most, _LEAST_SHOTS) or rough_work(method, shots) > 2 * _WORK:

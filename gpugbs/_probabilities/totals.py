@@ -40,7 +40,8 @@ _MOST_WORK, _TOLERANCE = 4e11, 1e-7
 def log_total_counts(state: State, detector: Readout, most: int) -> Array:
     """Return log P(0) … log P(most) of photons and dark counts together, for judging samples.
 
-    Totals that are too rare to be drawn may be inaccurate here, unlike in `log_totals`.
+    These are plain counts, so any largest reading of the detector is ignored. Totals that are too
+    rare to be drawn may be inaccurate here, since only `log_totals` turns to more digits for them.
     """
     # `state.totals` is the distribution of the total photon number that the samplers use.
     logs = state.totals.log_probabilities(most)
@@ -121,12 +122,11 @@ def work_for_totals(state: State, detector: Readout, totals: Array) -> float:
 def _work_for_all(state: State, detector: Readout) -> float:
     """Estimate the work of computing all totals at once. It is infinite if that cannot be done.
 
-    Clicks of one mode each take `click_totals.py`, unless the dark counts would cost it digits. All
-    other readings take the table of all patterns in `table.py`.
-
-    A state has a `routing` if it has internal modes, whose photons are sent on to the detectors.
-    `detector.dark` holds the mean dark counts, and LOUDEST_DARK is the largest that is taken to
-    cost no digits.
+    Clicks take `click_totals.py`, which sums the chances that sets of detectors see nothing. It
+    needs one mode for each detector, which a state with a `routing` lacks: its partly
+    distinguishable photons reach a detector from several internal modes. It also imitates a mean of
+    d dark counts (`detector.dark`) by amplifying the light exp(d) times, which is taken to cost
+    digits beyond d = LOUDEST_DARK. All other cases take the table of all patterns in `table.py`.
     """
     if detector.only_clicks and state.routing is None and detector.dark.max() <= LOUDEST_DARK:
         return click_totals_work(state)
@@ -136,7 +136,8 @@ def _work_for_all(state: State, detector: Readout) -> float:
 def _listing_work(state: State, detector: Readout, total: int) -> float:
     """Estimate the work of adding up the probabilities of all patterns with this total.
 
-    `pattern_work` estimates the work for one such pattern, as if all its detectors were coupled.
+    `pattern_work` estimates the work for one such pattern. It assumes the costly case, in which the
+    probability does not factorise over independent groups of detectors.
     """
     # The cap keeps the whole number within the range of a float.
     count = min(ways(state.detectors, detector.most, total), 10**100)

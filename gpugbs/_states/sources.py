@@ -4,12 +4,13 @@ Partly distinguishable sources fill more modes than there are detectors. These a
 modes of `routing.py`: one for each output, and one more for each input that sends light.
 
 A squeezing r·exp(iφ) gives an input ⟨a†a⟩ = sinh²|r|, whatever the kind of light. The kinds differ
-in their ⟨aa⟩. The functions of `checks` return a user's argument in a clean form or refuse it, and
-`named` and `setting` spell an argument for a message.
+in their |⟨aa⟩|. It is sinh|r|·cosh|r| for squeezed light and 0 for thermal light. *Squashed* light
+has sinh²|r|, the most that classical light can have. An `amplitude` is the displacement ⟨a⟩ of each
+output.
 
-`checks.one_each` takes one number for all or one for each, and returns an array of the given
-length. `checks.share` takes one number between 0 and 1. An `amplitude` is the displacement ⟨a⟩ of
-each output.
+The functions of `checks` return a user's argument in a clean form or refuse it, and `named` and
+`setting` spell an argument for a message. `checks.one_each` takes one number for all or one for
+each, and returns an array of the given length. `checks.share` takes one number between 0 and 1.
 """
 
 import math
@@ -82,7 +83,10 @@ class Sources:
 
     @property
     def impurity(self) -> Array:
-        """1 − c² for each input, where c is its |⟨aa⟩| over that of squeezed light."""
+        """1 − c² for each input, where c is its |⟨aa⟩| over that of squeezed light.
+
+        It is 0 just for pure squeezed light, and is written so that a small value keeps its digits.
+        """
         lost, r = self.thermalisation, np.abs(self.squeezing)
         # Squashed light has c = tanh r, thermal light has 0, and squeezed light has 1 − lost.
         if self.light == "squashed":
@@ -103,7 +107,8 @@ class Sources:
         """Return the matrix that takes the single-mode squeezers to the internal modes.
 
         A share √x of each input is in a mode that all have in common, and the rest in its own.
-        Two inputs then have the Hong–Ou–Mandel visibility x (Shi and Byrnes, arXiv:2105.09583).
+        The wave packets of two inputs then have the overlap √x, whose square is the Hong–Ou–Mandel
+        visibility x (Shi and Byrnes, arXiv:2105.09583).
 
         `transfer` is outputs × inputs. The result has the same columns, and for x < 1 a further row
         for each input that sends light. That row holds only the norm of the input's column, times
@@ -214,7 +219,8 @@ def _two_mode_squeezers(squeezing: ArrayLike, inputs: int) -> Array:
     """Return the squeezing of each input, from that of each two-mode source.
 
     A two-mode source is the squeezers −r and r behind _SOURCE_SPLITTER. The user gives either one
-    number for each source, or two neighbouring ones of equal size.
+    number for each source, or two neighbouring ones of equal size. (r, r) and (−r, r) both mean the
+    source r: the first repeats it for each arm, and the second lists the two squeezers.
     """
     if inputs % 2:
         raise ValueError(

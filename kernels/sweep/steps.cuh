@@ -8,6 +8,10 @@
 // left out. `Shot` in photons.cuh does the work of these steps, and `Columns` there says which
 // position each cofactor belongs to.
 //
+// A sweep covers some pairs and one more vertex u. A further vertex then gives a hafnian, the
+// shot's "amplitude", as the sum of its edges times the cofactors. If vertices have loops, its loop
+// multiplies one more cofactor, "that of the loops", from which no vertex is left out.
+//
 // `cplx` is a complex number in the job's precision, `widen` turns it into the double-precision
 // `cdouble`, and `squared` is |z|². `lane()` is a thread's number among the WARP of its warp. A
 // vertex's "scale" multiplies all its edges, to keep the hafnians in range. The step TABULATE makes
@@ -19,7 +23,8 @@
 // or neither (FRESH). `confirms` asks a DRAW to check the shot's amplitude first.
 struct Step {
     int op, u, h, storage, confirms;  // as in `_backends/tasks/program.py`
-    int has_upper_half;  // for TABULATE: whether the table needs the half with u's pair
+    // For TABULATE: whether the table needs room for the subsets with u's pair, which double it.
+    int has_upper_half;
 };
 
 // The steps, and the arrays for their results.
@@ -33,10 +38,12 @@ struct Program {
     int length, counts_pairs, draws, reports;
 };
 
-// Write a shot's cofactors in the order of its positions. If pairs are counted, one position may
-// stand for its kind in several classes, and it gets the sum of their cofactors.
-// Equal pairs are then merged into one "class", and a vertex's "kind" is its row in the graph.
-// Position n stands for the loops. A whole warp calls this.
+// Write a shot's cofactors in the order of its positions. Position n stands for the loops. A whole
+// warp calls this.
+//
+// A vertex's "kind" is its row in the graph. If pairs are counted, pairs of the same two kinds are
+// merged into one "class", and one position may stand for its kind in several classes. It gets the
+// sum of their cofactors, since in an amplitude they all multiply the same edge.
 __device__ inline void report(
     const Program& program, const Shot& shot, const Columns& columns, const cplx* cofactors) {
     const int n = shot.shots.n;
@@ -54,8 +61,9 @@ __device__ inline void report(
 //
 // BALANCE chooses the vertices' scales, and ADD places a photon by Pólya's urn, so neither reads
 // the cofactors. READ writes out the hafnian, and DRAW places a photon by its squared amplitude.
-// The urn picks a mode with a chance in proportion to 1 + its photons so far. `shot.amplitude`
-// finds the hafnian from the cofactors, and `end_as` marks the shot as failed for this reason.
+// The urn picks a mode with a chance in proportion to 1 + its photons so far. That is the exact law
+// of a new pair's first photon if all modes are equally squeezed (`_methods/pairs.py`).
+// `shot.amplitude` finds the hafnian from the cofactors, and `end_as` marks the shot as failed.
 __device__ inline void shot_step(
     const Program& program, Step step, const Shot& shot, const Columns& columns,
     const cplx* cofactors, void* scratch) {
@@ -68,8 +76,9 @@ __device__ inline void shot_step(
             if (program.reports) report(program, shot, columns, cofactors);
             return;
         }
-        // The last draw scaled the shot's amplitude to 1. If the new cofactors give another value,
-        // too many digits have cancelled.
+        // The last draw gave its photon the scale that made the amplitude's modulus 1. Before a
+        // DRAW, `amplitude` is that same hafnian, found from the new sweep by other sums. If its
+        // modulus is not 1, too many digits have cancelled.
         if (fabs(sqrt(squared(amplitude)) - 1) > program.tolerance) return shot.end_as(LOST_DIGITS);
     }
     shot.draw_photon(step.u, columns, cofactors, scratch);

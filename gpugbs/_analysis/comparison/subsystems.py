@@ -2,6 +2,9 @@
 
 A *subsystem* is a subset of the modes, on which a state is tested against its *rivals*. Those are
 other hypotheses for the samples, such as thermal light. A mode here is what one detector sees.
+
+A larger subsystem tells the hypotheses apart better, but its probabilities cost more. So the caller
+goes through the growing series for as long as its budget of work lasts.
 """
 
 from collections.abc import Iterable
@@ -48,9 +51,10 @@ def growing(state: State) -> list[Array]:
     covariance = candidates.detected_covariance()
     # A *link* is the squared correlation coefficient of two modes' photon counts. The 10⁻¹⁰⁰ avoids
     # a division by 0 for a mode without light. Links that are equal by symmetry differ in their
-    # last digits, so they are cut to 12 decimals.
+    # last digits, which could pick other modes on another machine. Rounded to 12 decimals they tie,
+    # and `argmax` takes the first.
     scales = (np.abs(covariance.diagonal()) + 1e-100) ** -0.5
-    links = np.round((covariance * np.outer(scales, scales)) ** 2, 12)  # rounding decides no tie
+    links = np.round((covariance * np.outer(scales, scales)) ** 2, 12)
     np.fill_diagonal(links, 0)
     # The series starts from a mode of the strongest link. It then adds the mode whose links to
     # those chosen have the largest sum. `chosen` holds indices into `modes`.

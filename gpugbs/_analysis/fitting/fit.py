@@ -106,8 +106,9 @@ def fit(
 
 def sources_of(state: GaussianState) -> tuple[Setup, ...]:
     """Return the set-ups that a state was made from, or refuse a state that has none."""
-    # This refuses a state that was made without saying how bright it is. The given words end the
-    # error's message.
+    # A graph's state may be made without saying how bright it is, which is enough for questions
+    # about a fixed total but gives no mean readings. This refuses such a state, and the given words
+    # end the error's message.
     state_of(state).require_strength("a fit needs")
     if not (setups := setups_of(state)):
         raise ValueError(
@@ -148,10 +149,12 @@ def run_fit(
         return replace(readout.detector, dark_counts=parameters.dark_counts(vector))
 
     def reading_at(vector: Array) -> Reading:
-        """Return the weights by which `Model` finds the moments of light as bright as this.
+        """Return the rule by which `Model` finds the readings' moments near these parameters.
 
         A reading's mean is a weighted sum of a few values of the generating function of the photon
-        count. A detector's upper limit is ignored if it is met too rarely for `shots` to show.
+        count, such as a finite difference. A `Reading` holds those points and weights, which must
+        suit the brightness of the light. A detector's upper limit takes many points, so it is
+        ignored if it is met too rarely for `shots` to show.
         """
         light = State.combined([each.state() for each in parameters.setups_at(vector)])
         return Reading.of(light, Readout(detector_at(vector)), shots)
@@ -163,7 +166,8 @@ def run_fit(
         _notice_mistakes(data, readout, given, measured.pairs, before)
         search = Search(parameters, measured, reading_at, on_step)
         search.run()
-        # Published averages do not tell how their errors are correlated, so a simulation does.
+        # The parameters' errors depend on how those of the moments are correlated. Published
+        # averages do not tell that, so shots are simulated from the fitted model, if that is quick.
         if not measured.has_shots:
             search.simulate_scatter(detector_at(search.vector))
     if not search.is_settled:
@@ -204,7 +208,8 @@ def _totals(data: Shots | Statistics) -> Array | None:
     """Return the share of the shots that has each total 0, 1, 2 …, or else None.
 
     It is None if the data have no histogram, or if a total reaches `MAX_LISTED_TOTAL`, where a
-    model's distribution ends. Larger totals are lumped there, so that the histogram stays small.
+    model's distribution ends, so that the two could not be compared. Clipping the totals there
+    only keeps `bincount` from making a huge array before that is noticed.
     """
     if isinstance(data, Statistics):
         shares = data.totals
@@ -229,7 +234,9 @@ def _notice_mistakes(
     if isinstance(data, Statistics):
         covariance = np.diag(variances)
         covariance[tuple(pairs.T)] = covariance[tuple(pairs.T[::-1])] = moments[modes:]
-        if len(pairs) < modes * (modes - 1) // 2:  # the model's matrix is then incomplete
+        # If only some pairs are fitted, the model's matrix has zeros in place of the others, so
+        # only the order of the means can be judged.
+        if len(pairs) < modes * (modes - 1) // 2:
             data = Statistics(data.shots, means=data.means)
         # This refuses statistics that match the model only with the modes or pairs reordered.
         require_same_order(data, means, covariance)

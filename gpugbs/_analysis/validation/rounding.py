@@ -32,7 +32,8 @@ def rounding_of(means: Array, shots: float) -> Array:
     # This is the step in units of 1/shots. The 1.001 keeps a step of exactly 1/shots from passing
     # for a larger one through the error of floating point.
     coarseness = np.where(steps * shots > 1.001, steps * shots, 1)
-    # Each exact mean lies on its step by chance once in `coarseness` times.
+    # An exact mean is a multiple of 1/shots, and about one in `coarseness` of those is also a
+    # multiple of the step. The odds against all means being so by chance are the product.
     is_evident = np.log(coarseness).sum() > np.log(_ODDS)
     return np.where(is_evident & (coarseness > 1), steps / 2, 0)
 

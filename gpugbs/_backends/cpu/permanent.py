@@ -10,7 +10,8 @@ A *state* is a choice of the digits' values. Its term is the product of their we
 column sums.
 
 A matrix comes as `rows` and `copies`. Row 0 is the one with the fixed sign, and row d ≥ 1 is that
-of the digit d, whose c is copies[d]. Unused digits come last, and have c = 0.
+of the digit d, whose c is copies[d]. Row 0 is always a single row, and any rows equal to it form a
+digit. `rows` stays n × n, so equal rows leave unused digits, which come last and have c = 0.
 
 The digits are divided into low ones, and high ones from the digit `high` on. The column sums of all
 states of the low digits are listed once, across the SIMD lanes, and a thread runs through the
@@ -95,7 +96,8 @@ def execute(
     # `share` calls `take_parts` on as many threads as the work pays for, all with one `counter`.
     # From that, `claim` hands out the next part's number, and `cancelled` tells of a Ctrl-C.
     share(take_parts, useful_threads(cpu.threads, len(owners), work), work)
-    # Add up each matrix's parts. The caller estimates the rounding error from the Σ|term|².
+    # Add up each matrix's parts, which gives 2ⁿ⁻¹·Per A. The terms' rounding errors add in
+    # quadrature, so the caller estimates the sum's error from Σ|term|².
     sums = np.add.reduceat(found, ends - parts)
     stack.sums[:], stack.squares[:] = sums[:, 0], sums[:, 1].real
 

@@ -28,7 +28,11 @@ def _driver() -> Any:
 
 
 def gpu_is_present() -> bool:
-    """Return whether a driver is installed and does not report "no device". This needs no CuPy."""
+    """Return whether a driver is installed and does not report "no device". This needs no CuPy.
+
+    A driver that fails in another way counts as a GPU, so that the attempt to use it can say what
+    is wrong.
+    """
     driver = _driver()
     return driver is not None and driver.cuInit(0) != 100  # 100 is the code for "no device"
 
@@ -49,7 +53,7 @@ class Card(NamedTuple):
     def peak(self) -> float:
         """The most complex multiply-adds that the card does in a second, in single precision."""
         # A multiprocessor does `lanes` real multiply-adds in a cycle, and a complex one takes four.
-        # Cards up to compute capability 8.0 have 64 lanes, and later ones 128.
+        # Cards of compute capability 7.x and 8.0 have 64 lanes, and later ones 128.
         lanes = 64 if (self.major, self.minor) <= (8, 0) else 128
         return self.multiprocessors * lanes * 1e3 * self.kilohertz / 4
 

@@ -15,18 +15,24 @@ alone would need.
 Up to four single pairs are the *inner* classes, and the rest are *outer*. A *tile* is one subset of
 the outer classes with all subsets of the inner ones, and one warp computes it. A *layer* is the
 tiles with equally many pairs, and it hands its cofactors to the next in *cells*. If those do not
-fit in the shot's memory, its *arena*, some classes are made *slow*, and the sweep takes several
-*passes*, a round for each. `kernels/flights/pass.cuh` has the details, and `arenas.py` the sizes.
-*Work* is time in complex multiply-adds, and a *chunk* is 16 bytes.
+fit in the shot's memory, its *arena*, some outer classes are made *slow*, and the rest are *fast*.
+The sweep then takes several *passes*, a round for each. A pass does only the tiles that agree in
+the slow classes, so its layers are smaller, and go by the fast pairs. `kernels/flights/pass.cuh`
+has the details, and `arenas.py` the sizes. *Work* is time in complex multiply-adds, and a *chunk*
+is 16 bytes.
 
-A hafnian of h pairs takes h − 4 launches for its layers. A tile is made of small matrix *products*.
-In double precision, each is one `mma.m16n8k8` from compute capability 9.0 on, and four `mma.m8n8k4`
-on 8.x. In single precision both take three products of TF32. Capability 7.5 uses shuffles and
-multiply-adds.
+The pair of u counts as one more outer class. A hafnian of h distinct pairs thus has h − 4 outer
+ones, and takes as many launches, for the layers of 1 … h − 4 pairs.
 
-TF32 is the tensor cores' format with ten bits after the point. A shot's *table* holds the hafnian
-of every subset of its pairs, and lies in its arena. Arenas are multiples of LINE, the bytes in a
-line of the cache. `sources.constant` and `sources.struct` read a constant and the layout of a
+A tile is made of small matrix *products*. In double precision, each is one tensor-core instruction
+`mma.m16n8k8` from compute capability 9.0 on, and four `mma.m8n8k4` on 8.x. In single precision
+those cards have only TF32, a format with ten bits after the point. So each number is split into a
+high and a low part, and a product takes three of TF32: all but that of the two low parts.
+Capability 7.5 uses shuffles and multiply-adds.
+
+A *cofactor* is the hafnian of a subset with u and without one vertex. A shot's *table* holds the
+hafnian of every subset of its pairs, and lies in its arena. Arenas are multiples of LINE, the bytes
+in a line of the cache. `sources.constant` and `sources.struct` read a constant and the layout of a
 struct from the kernels' source.
 
 A `Launcher` is one GPU, and `DeviceShots` holds a batch's arrays on it. A `Kernel` takes its
@@ -56,14 +62,18 @@ from gpugbs._core.types import Array
 # multiprocessor make launches long beside the gaps between them, so a flight usually takes no more.
 _BYTES_EACH = 1 << 26
 _MOST_SEATS = 1 << 15  # the most shots in a flight
-_SPARE = 4  # a shot whose table is not known gets at least so many times the usual arena
+# A shot whose table's size is not known asks for at least so many times the usual arena, or for
+# that of the worst shot if it is smaller.
+_SPARE = 4
 # A layer's grid has between so many blocks for each multiprocessor, if it has tiles for them.
 # Within that, a warp gets _RUN tiles, since finding the first of a run costs as much as a tile.
 _LEAST_BLOCKS, _MOST_BLOCKS, _RUN = 16, 64, 32
 _THREADS = sources.constant("TILE_THREADS")
 _WARPS = _THREADS // WARP
 _PRODUCT_WORK = 256  # a product takes 16 subsets from four vertices to four others
-_LEAST_ROUNDS = 8  # between two looks at whether shots with several passes have ended
+# The host queues at least so many rounds between two looks at whether shots with several passes
+# have ended. Each look waits for the GPU, which then idles until more launches arrive.
+_LEAST_ROUNDS = 8
 
 
 class Cohort(NamedTuple):
@@ -77,18 +87,23 @@ class Cohort(NamedTuple):
 
     @property
     def most_outer(self) -> int:
-        """The most outer classes that a shot may have. The kernel holds it to that."""
+        """The most outer classes that a shot may have, without that of u.
+
+        The layers' kernels are chosen for so many, and a shot with more ends as TOO_LARGE.
+        """
         program = self.program
         if program.is_known and program.counts_pairs:
             # `arenas.levels` takes the sizes of all classes, and returns the number of inner ones
             # and the sizes of the outer ones.
             return len(arenas.levels(program.typical)[1])
-        # A tile of the table takes at least two chunks, and each class at least doubles the tiles.
-        # So there are at most ⌊log₂ tiles⌋ classes, and no more than there are outer pairs.
+        # Beside outer classes there are at least two inner ones, so a tile of the table takes at
+        # least four numbers of 8 bytes, or two chunks. The kernels can index MOST_TILES tiles. Each
+        # class at least doubles the tiles, so there are at most ⌊log₂ tiles⌋ classes, and no more
+        # than there are outer pairs.
         tiles = min(self.arena // (2 * CHUNK), sources.constant("MOST_TILES"))
         most = min(_outer_pairs(program, program.pairs - 1), tiles.bit_length() - 1)
-        # Each class of `counting.pair_up` either uses a kind up, or pairs it with itself and leaves
-        # at most one copy. Either can happen only once to a kind.
+        # `counting.pair_up` forms the classes. Each either uses up the copies of a kind of vertex,
+        # or pairs it with itself and leaves at most one. Either can happen only once to a kind.
         return min(most, 2 * program.kinds) if program.counts_pairs and program.kinds else most
 
 
@@ -121,9 +136,10 @@ def run(
     of the earlier `tries` has found their arenas too small. Return for each job whether a shot that
     ends as TOO_LARGE could have a larger one.
 
-    TOO_LARGE is the status of a shot that does not fit in its arena. Of `sizing`, only
-    `least_products` matters here. The GPU's self-check raises it, so that small shots reach the
-    kernels for large ones.
+    `room` leaves half of the free memory to other programs, and `most` leaves none. TOO_LARGE is
+    the status of a shot that does not fit in its arena. Of `sizing`, only `least_products` matters
+    here, which is a floor for the size of a layer's kernel (`layer_kernels`). The GPU's self-check
+    raises it, so that small shots reach the kernels for large ones.
     """
     gpu = jobs[0][1].gpu
     while True:
@@ -151,9 +167,10 @@ def _cohorts(
     """Choose the arena for each job's shots. `usual_room` is the bytes of a usual flight.
 
     Where shots count equal pairs, only the GPU learns how large their tables are. They get some
-    multiple of the usual size, and more if they then still fit on one flight. No shot needs more
-    than the `ample` size of `arenas.Sizes`, but each failed try multiplies the wish by _SPARE.
-    `run` explains the other arguments.
+    multiple of the usual size, and more if they then still fit on one flight. The wish is capped
+    at the `ample` size for the worst shot. That size assumes one class for each kind, which a rare
+    shot exceeds, so each failed try multiplies the capped wish by _SPARE. `run` explains the other
+    arguments.
     """
     # An arena's `usual` size suits a typical shot in one pass, and `ample` the worst shot. `least`
     # suits the worst shot in as many passes as help.
@@ -162,14 +179,14 @@ def _cohorts(
     spare, cohorts = max(_SPARE, usual_room // usual), []
     for own, (program, shots) in zip(sizes, jobs, strict=True):
         wanted = min(own.ample, spare * own.usual) * _SPARE**tries
-        # Several passes are better than taking the memory that is left to other programs.
         largest = most - seat_bytes(program)
-        # A shot goes beyond `room` only after a failure, or if even several passes may not fit
-        # there.
+        # Several passes are better than taking the memory that is left to other programs. So a shot
+        # goes beyond `room` only after a failure, or if even several passes may not fit there.
         usable = largest if tries or own.least > room else min(largest, room)
         arena = max(LINE, min(wanted, usable) // LINE * LINE)
         could_grow = program.counts_pairs and not program.is_known and arena + LINE <= largest
-        # Slow classes are allowed only if the arena is smaller than was wanted.
+        # Slow classes make the host wait for the whole flight (see `_Flight.fly`), so they are
+        # allowed only if the arena is smaller than was wanted.
         cohorts.append(Cohort(program, shots, arena, MOST_SLOW * (arena < wanted), could_grow))
     return cohorts
 
@@ -223,7 +240,8 @@ def _padded(size: int) -> int:
 def _outer_pairs(program: Program, h: int) -> int:
     """Return the most pairs that the outer classes can have in a sweep over h pairs.
 
-    Where pairs are counted, only LEAST_INNER of them are sure to be inner.
+    Only single pairs can be inner. Where pairs are counted, the kernel splits singles off the
+    larger classes, but is sure to do so only until it has LEAST_INNER of them.
     """
     return max(0, h - (LEAST_INNER if program.counts_pairs else MOST_INNER))
 
@@ -243,8 +261,10 @@ def _tiles(program: Program) -> Array:
         makes_table = step.op == ops.TABULATE or (makes_table and step.op != ops.SWEEP)
     tiles = np.zeros((len(sweeps), program.pairs))
     for own, (h, makes_table) in zip(tiles, sweeps, strict=True):
-        # A sweep that makes its table has the pair of u as one more class, and begins with the
-        # tiles of one pair. A later sweep has only the tiles that hold u's pair (pass.cuh).
+        # The tiles without u's pair make the table, and those with it are the sweep proper
+        # (pass.cuh). So a sweep that makes its table has that pair as one more class, and the slice
+        # drops the empty tile, which needs no work. A later sweep has only the tiles with u's pair,
+        # one for each subset of the other outer classes.
         # `counts` has the pairs in each class, and `worst_counts` spreads them evenly over one
         # class for each kind. `layer_widths` counts the subsets of the outer classes that have 0,
         # 1, 2 … pairs.
@@ -286,7 +306,8 @@ class _Flight:
         self.named: dict[str, Any] = workspace | {"seats": self.count}
         self.kernels: dict[str, Kernel] = {}
         programs, rank = [cohort.program for cohort, _ in seats], shots.named["rank"]
-        # The first program is the largest. With loops, a tile is computed in two stages.
+        # The first program is the largest. Loops are the weights of unpaired vertices. With them a
+        # tile is computed twice, in two *stages*: for its loop hafnians, and then its cofactors.
         self.pairs, self.stages = programs[0].pairs, 1 + any(each.loops for each in programs)
         self.most_outer = max(cohort.most_outer for cohort, _ in seats)
         self.most_slow = max(cohort.most_slow for cohort, _ in seats)
@@ -320,6 +341,7 @@ class _Flight:
             for _ in range(max(len(rounds), _LEAST_ROUNDS)):
                 self._round(longest)
             # This entry of `ends` is the number of tiles in the first layer, of all shots together.
+            # Every pass has a tile there, so 0 means that all shots have ended.
             # `fetch` waits for the queued launches, and copies it to the host.
             if not self.gpu.fetch(self.named["ends"][self.count - 1 : self.count])[0]:
                 return None
@@ -332,8 +354,8 @@ class _Flight:
     def _board(self) -> None:
         """Give each shot its seat and its arena. The arenas follow each other in the workspace."""
         # Three products of TF32 lose about a digit more than single precision does. So in single
-        # precision every draw confirms the amplitude that the last one left, however small its
-        # sweep is (see `layout.steps`).
+        # precision every draw of a photon, however small its sweep, checks the rounding: it
+        # computes again the hafnian that the last draw left, and compares (see `layout.steps`).
         seat, chunk, is_single = 0, 0, self.precision == "single"
         for cohort, rows in self.seats:
             # This gives the program as a kernel's arguments, and `is_single` asks for those checks.
@@ -346,14 +368,18 @@ class _Flight:
             seat, chunk = seat + len(rows), chunk + len(rows) * cohort.arena // CHUNK
 
     def _rounds(self) -> Array:
-        """Estimate generously how many tiles all shots have together, as rounds × layers."""
+        """Estimate generously how many tiles all shots have together, as rounds × layers.
+
+        A layer with 0 gets no launch. Otherwise the estimate only sizes the grid, whose warps share
+        out the tiles that there really are, so a wrong one costs only time.
+        """
         most = max(len(_tiles(cohort.program)) for cohort, _ in self.seats)
         rounds = np.zeros((most, self.pairs))
         for cohort, rows in self.seats:
             tiles = _tiles(cohort.program)
             # The arena has room for two layers of cells, and a cell is seldom below 256 bytes.
-            # A tile of layer k has k cells, but no more than there are outer classes. That bounds
-            # the tiles that a layer can have.
+            # A tile of layer k has k cells, but no more than there are outer classes. So about
+            # `fitting` tiles at most can be in one layer.
             slots = np.arange(tiles.shape[1]).clip(1, max(1, cohort.most_outer))
             fitting = np.ceil(cohort.arena / (512 * slots))
             rounds[: len(tiles), : tiles.shape[1]] += len(rows) * np.minimum(tiles, fitting)
@@ -384,7 +410,8 @@ class _Flight:
 
         A tile's *inputs* are the outer classes that it holds, whose cells it reads.
         """
-        # It holds at most `layer` fast classes, and may hold the slow ones too, but for u's own.
+        # A tile holds at most `layer` fast classes, and may hold the slow ones too. The first class
+        # to be made slow is u's pair, which has no cells, hence the − 1.
         inputs = min(outer, layer + max(0, self.most_slow - 1))
         # A product takes in two classes. The vertex u and the vertex ⋆, whose edges are the loops,
         # count as one more class (`kernels/flights/tile.cuh`).

@@ -4,11 +4,15 @@ A *program* is a list of steps (`tasks/ops.py`) on a shot's vertices, of which t
 2p + 1 form pair p. Its costly steps are the *sweeps*, which find the *cofactors*: the hafnians with
 one vertex left out. Each vertex has a *scale* that multiplies its edges and its loop.
 
-A sweep is *split* by taking q of its pairs out. Its cofactors are then a sum of *terms*, each of
-which is a sweep of a smaller matrix on the other pairs. Each pair that is taken out halves the
-sweep's *table*, which has an entry for every subset of the pairs. A `Problem` holds the edges, the
-loops, the vertices and q, and the first q pairs are those taken out. `series.cofactors` sums the
-terms to nine digits, or raises a CapacityError.
+A sweep is *split* by taking q of its pairs out. Each of them is given a number xⱼ and removed by a
+Gaussian integral, which leaves a smaller matrix on the other pairs. A *term* is the sweep of that
+matrix for one choice of x. The cofactors are the coefficient of x₁·…·x_q, which a weighted sum of
+terms picks out. A `Problem` holds the edges, the loops, the vertices and q, and the first q pairs
+are those taken out. `series.cofactors` sums the terms to nine digits, or raises a CapacityError.
+
+This trades time for memory. A sweep's *table* has an entry for every distinct subset of the pairs,
+so a class of c equal pairs contributes the factor c + 1 to its size. Taking one of them out shrinks
+the table to c/(c + 1), which halves it if the pair is the only one of its class.
 """
 
 from collections import Counter
@@ -35,10 +39,11 @@ _host = CpuBackend(threads=1)
 
 
 def run(program: Program, graph: Graph, shot: Batch, halvings: Halvings, terms: Terms) -> None:
-    """Take the one shot of this batch through the program, and always fill in its cofactors.
+    """Take the one shot of this batch through the program, in place.
 
     The cheap steps run on the host. For each sweep, `halvings` tells how many pairs to take out,
-    and `terms` evaluates the smaller sweeps.
+    and `terms` evaluates the smaller sweeps. A sweep hands its result to the next step in
+    `shot.cofactors`, so those are filled in even if the caller has not asked for them.
     """
     if not len(shot.cofactors):
         shot.cofactors = np.zeros((1, 2 * program.pairs + 1), dtype=complex)
@@ -71,12 +76,13 @@ def _sweep(
     # `pair_up` makes the classes of the commonest kinds first.
     classes = counting.pair_up(vertices[positions].tolist())
     free = {kind: [at for at in positions if vertices[at] == kind] for kind in vertices[positions]}
-    # The rarest pairs come first, since each of them halves the table.
+    # The rarest pairs come first, since taking one of them out shrinks the table most.
     pairs = [(a, b) for a, b, count in reversed(classes) for _ in range(count)]
     positions = [*(free[kind].pop() for pair in pairs for kind in pair), step.u]
     # The hafnian that is read also has u's partner, at u ^ 1. `named` gives each listed vertex its
     # index in `kinds`, and `anchors` has one position for each kind. Copies of a kind are taken to
-    # have the same loop.
+    # have the same loop. They do in a sampler even if it lists the loops by position, since a
+    # photon's loop depends only on its mode.
     listed = [*positions, step.u ^ 1] if is_read else positions
     kinds, first, named = np.unique(vertices[listed], return_index=True, return_inverse=True)
     anchors = np.array(listed)[first]
@@ -90,7 +96,9 @@ def _sweep(
     loops = shot.loops[0, anchors if shot.loops_by_position else kinds] if len(shot.loops) else None
     shot.cofactors[0] = 0
     if is_read and not _can_be_matched(edges, loops, named):
-        return  # the terms would leave noise that no check could tell from a small value
+        # The hafnian is exactly 0. The terms would cancel only up to their rounding, and no check
+        # could tell what is left from a small value.
+        return
     # The terms do not scale their vertices, so that is done here, once for all of them.
     factors = _equalised(edges, loops, Counter(named.tolist()), scales[anchors])
     edges, loops = edges * factors[:, None] * factors, None if loops is None else loops * factors

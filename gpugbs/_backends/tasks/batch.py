@@ -38,6 +38,9 @@ UNPLACED = -1  # stands in `Batch.vertices` for a photon that has no mode yet
 class Graph(Shared):
     """The edge weights between the kinds of vertex. The first `outputs` kinds are output modes.
 
+    A draw can put a photon only in one of those. Further kinds serve vertices that are given, such
+    as photons in input modes, or one without edges that pads an odd number of vertices.
+
     `edges` is a complex128 numpy or CuPy array. It is 1 × kinds × kinds if all shots share one
     matrix, and shots × kinds × kinds if each has its own. If the graph is `factored`, `edges` holds
     instead a matrix F, as 1 × kinds × rank, and the weights are F·Fᵀ.
@@ -45,8 +48,9 @@ class Graph(Shared):
 
     edges: Any
     outputs: int = 0
-    # Whether the weights form a unitary matrix. A draw then knows the sum of its candidates'
-    # weights without computing them all.
+    # Whether the weights form a unitary matrix. In a draw, the modes' amplitudes are this matrix
+    # times a vector of cofactors. Their squares then add up to that vector's squared norm, so the
+    # draw can normalise them without computing them all.
     unitary: bool = False
     factored: bool = False
 
@@ -102,7 +106,8 @@ class Batch(Rows):
 
     Each vertex has a *scale*, by which its edges and its loop are multiplied. That multiplies the
     hafnian by a known factor, and keeps the intermediate values in floating-point range. A back end
-    updates the vertices, and a hafnian's scales, in place.
+    writes into these arrays: a program that draws fills in `vertices`, and one that computes a
+    hafnian leaves the `scales` that it has chosen, which the caller must divide out.
     """
 
     vertices: Array  # int32, shots × positions: the kind of each vertex, or UNPLACED
@@ -120,7 +125,9 @@ class Batch(Rows):
         # The step READ writes each shot's hafnian here, with the scales still in it.
         self.amplitudes = np.zeros(len(self), dtype=np.complex128)
         # A caller that wants the cofactors replaces this by an array of shots × (positions + 1),
-        # which READ fills. The last column is the cofactor that multiplies the last vertex's loop.
+        # which READ fills. The hafnian is the sum of each vertex's cofactor times its edge to the
+        # last vertex, so these cofactors lack the last vertex too. The last column lacks only that
+        # one, and multiplies its loop.
         self.cofactors = np.zeros((0, 0), dtype=np.complex128)
         # Likewise, if this is replaced by an array of shots × modes, `Marginals` fills it with the
         # weight of each mode for the last photon.
@@ -141,7 +148,10 @@ class Batch(Rows):
         return part
 
     def backup(self) -> Callable[[], None]:
-        """Save what a back end overwrites, and return a function that resets the shots to it."""
+        """Save what a back end overwrites, and return a function that resets the shots to it.
+
+        This lets the CPU start again if a GPU fails after it has changed some of them.
+        """
         vertices, scales = self.vertices.copy(), self.scales.copy()
 
         def restore() -> None:
@@ -180,8 +190,8 @@ class Batch(Rows):
 def photon_positions(patterns: Array, total: int) -> Array:
     """Convert patterns of counts, which all have this total, to lists of each photon's mode.
 
-    `patterns` is shots × modes, and the result is shots × total. The pattern (2, 0, 1) becomes (0,
-    0, 2).
+    `patterns` is shots × modes, and the result is shots × total. The pattern (2, 0, 1) becomes
+    (0, 0, 2).
     """
     # These are indices into the flattened array, so their remainders are the modes.
     cells = np.flatnonzero(patterns != 0)

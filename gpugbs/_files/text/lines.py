@@ -11,9 +11,9 @@ Line: TypeAlias = tuple[int, str]  # its number in the file, and its text
 
 # The library guesses an encoding from the text's language, about which a table of numbers says
 # little. So it may choose only among those below. Other code pages differ from these only in
-# letters: a column's name may come out misspelt, but different names stay different. UTF-16 is in
-# both lists, since a text that begins with a letter such as a Chinese one need have no zero byte at
-# its start.
+# letters: a column's name may come out misspelt, but different names stay different. _WIDE serves
+# a file with a zero byte near its start, and _NARROW any other. UTF-16 is in both lists, since a
+# text that begins with letters such as Chinese ones need have no such byte.
 _WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _NARROW = ["utf_16", "utf_8", "cp1252", "latin_1"]
 # This table for str.translate maps characters to their ASCII forms, or to None to delete them.
@@ -95,7 +95,8 @@ def split_lines(text: str) -> Text:
     """Separate a table's lines from its comments, which begin with #, % or //.
 
     A comment after data is dropped. One that fills a line is kept without its mark, since it may
-    name the columns: "# a, b" gives "a, b".
+    name the columns: "# a, b" gives "a, b". A line of data also loses any semicolons at its end,
+    such as those that close MATLAB's rows.
     """
     lines, comments = [], []
     for number, line in numbered_lines(text):

@@ -1,8 +1,10 @@
 """Take each shot through all modes in compiled code, with the table of its open photons.
 
 A photon is *open* while its mode has an edge to one that is not yet measured. The *frontier*
-(docs/structure.md) is a table with one axis for each mode that holds open photons, from which each
-mode's polynomial follows without interpolation. `mode_by_mode/reading.py` defines that polynomial.
+(docs/structure.md) is a table with one axis for each mode that holds open photons. It has a hafnian
+for each choice of how many of them are already paired, among themselves or with closed ones. The
+coefficients of each mode's polynomial (see below) follow from it directly, whereas
+`mode_by_mode/by_hafnians.py` interpolates them from the values of whole hafnians.
 
 *Work* is time in complex multiply-adds. `method.py` outlines a whole shot.
 
@@ -12,10 +14,16 @@ operations, and `mode_by_mode/reading.py` the statuses and the `rules`. There `r
 mode after the last that i has an edge to.
 
 A shot starts by heterodyning all modes. One mode after another then has that outcome *taken back*,
-and its count or click drawn given all other outcomes. With w for the mode's a†, its state is
+and its count or click drawn given all other outcomes. That is exact, since the other outcomes have
+the same distribution however this mode is measured. With w for the mode's a†, its state is
 p(w)·exp(b·w²/2 + g·w), where b is its diagonal entry of B. The *polynomial* p is the loop hafnian
-of the earlier photons, with each one's loop raised by w times its edge to the mode. The loops are g
-= γ + B·z, where γ displaces the state. A *herald* demands given readings in some modes.
+of the earlier photons, with each one's loop raised by w times its edge to the mode. The loops are
+g = γ + B·z, where γ displaces the state, and taking an outcome back sets its z to 0.
+
+A *herald* demands given readings in some modes. It can be met by *taking out* their photons, which
+is to apply those modes' lowering operators to the state beforehand (`subtraction.py`). Such photons
+stand in every hafnian from the start. A mode whose whole count has been taken out is *settled*: it
+must hold no further photon.
 
 The statuses are negative numbers, of which LIVE is the lowest. A shot is LIVE until it is MEASURED,
 or is REJECTED by a condition. It is OUTGROWN if its table lacks room, NEEDS_MORE_TERMS if a mode's
@@ -76,9 +84,9 @@ _ROWS_PER_CLAIM = 4
 # A table with no more open photons than this is trusted not to lose many digits. The limit is
 # chosen, and a lower one would only draw more shots twice.
 _SAFE_PHOTONS = 24
-# A shot with more open photons is drawn again with its table scaled by _GAUGE. That changes only
-# the rounding, as any factor but a power of two would. The two log probabilities must agree to
-# within _TOLERANCE, that is, to six digits.
+# A shot with more open photons is drawn again with its table scaled by _GAUGE. A common factor
+# cancels from every probability, but changes the rounding unless it is a power of two. The two log
+# probabilities must agree to within _TOLERANCE, that is, to six digits. Both numbers are chosen.
 _GAUGE, _TOLERANCE = 1.1, 1e-6
 
 
@@ -110,7 +118,9 @@ class ByFrontier(NamedTuple):
     """Draws attempts for one prepared state, on the host's threads."""
 
     ordered: OrderedState  # the state, with its modes in the order of measurement
-    is_dense: bool  # if so, a shot whose hafnians would be cheaper ends as NEEDS_HAFNIANS
+    # Whether B's edges reach far beyond nearby modes, so that most photons stay open. If so, a shot
+    # whose hafnians would be cheaper than its table ends as NEEDS_HAFNIANS.
+    is_dense: bool
     backend: Bounded  # the device, of which only the bound on memory is used here
     threads: int
     work: float  # the estimate for one attempt, which decides how many threads are used
@@ -291,7 +301,9 @@ def _walk(
     draw_fields(ordered.law, memory.normals, memory.reals)
     frontiers.clear(frontier)  # no mode is open, and the table is the single entry 1
     loops, total, log_chance, is_safe = fields[len(counts) :], 0, 0.0, True
-    # Taking out a herald's photons has moved this attempt's fields (`subtraction.py`).
+    # Taking out a herald's photons multiplies the fields' normal density by the squared loop
+    # hafnian of those photons. The part of the fields on which that depends is therefore left out
+    # of `ordered.law`, and has been drawn beforehand as `start.shifts`.
     for index in range(start.shifts.shape[1]):
         fields[index] += start.shifts[row, index]
     for mode in range(len(counts)):
@@ -304,8 +316,8 @@ def _walk(
             # This brings the largest entry near 1 by a power of two, and multiplies by the gauge.
             frontiers.normalise(frontier.table[: frontier.extent[1]], gauge)
     for mode in range(len(counts)):
-        # Take the mode's heterodyne outcome back. A settled mode is known to hold no further
-        # photon, so nothing is drawn for it. `set_z` also updates the neighbours' loops.
+        # Take the mode's heterodyne outcome back. `set_z` also updates the neighbours' loops.
+        # Nothing is drawn for a settled mode.
         set_z(ordered, fields, mode, 0j)
         edge = ordered.pairing[mode, mode]
         photons, degree, stays_open = _link(ordered, frontier, mode)
@@ -317,9 +329,9 @@ def _walk(
                 radius = one_mode.radius(edge, loops[mode], degree)
                 frontiers.polynomial(frontier, loops, radius, memory.buffers, scratch.coefficients)
                 frontiers.normalise(scratch.coefficients[: degree + 1], 1.0)
-            # Each mode has its own random numbers. The 0.0 is the least weight that is trusted,
-            # since cancellation is found here by drawing the shot twice. A weight is the sum of the
-            # mode's |Fock amplitude|², and `chance` is the share of it that the drawn count has.
+            # Each mode has its own random numbers. `draw_reading` can take a small sum of the
+            # mode's |Fock amplitude|² as a sign of cancellation. The 0.0 turns that test off, since
+            # drawing the shot twice does it here. `chance` is the drawn count's share of the sum.
             source = ordered.key, shot, attempt, PLACEMENT + mode
             added, chance = draw_reading(ordered, fields, mode, degree, 0.0, source, scratch)
         # `added` is the count, 1 for a click, or else a negative status. After a click, z is the

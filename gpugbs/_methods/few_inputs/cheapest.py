@@ -7,9 +7,10 @@ that is polynomial in the total, but grows steeply with the number of inputs or 
 thresholds below are chosen, and not derived.
 
 A `Mixture` is the state as a random mixture of displaced pure states. Each of those is a product of
-squeezed modes, its *inputs*, and the *loops* are the terms that displace it. `OneByOne` takes one
-photon after another out of the state's vector. `Listing` makes a *list* of all patterns of a total
-with their probabilities, and looks each shot up in it. The *host* is the CPU.
+squeezed modes, its *inputs*, and the *loops* are the terms that displace it. `OneByOne` holds all
+Fock amplitudes that the inputs have for the total. It draws one photon's mode, applies that mode's
+lowering operator to them, and repeats. `Listing` makes a *list* of all patterns of a total with
+their probabilities, and looks each shot up in it. The *host* is the CPU.
 """
 
 from collections.abc import Callable
@@ -25,12 +26,14 @@ from gpugbs._states.mixture import Mixture
 # Hafnians of at most so many complex multiply-adds, about 5 µs, are always taken. The other
 # strategies run on the host, so this keeps small shots on the requested device.
 _ALWAYS_SWEPT = 2e4
-# A hafnian with loops can lose a digit for every ten photons that share modes, and so ten digits
-# from this total on. `OneByOne` loses none, and is then preferred wherever it can take the total.
+# The terms of a hafnian with loops can cancel. As a rule of thumb, that costs up to a digit for
+# every ten photons that share modes, and so ten digits at this total. `OneByOne` loses none. From
+# here on it is preferred wherever it can take the total, whether or not there are loops.
 _NEVER_SWEPT = 100
-# A shot's strategy must not depend on the number of shots. So a list is taken to serve
-# _SHOTS_PER_LIST of them. If it takes less work than _QUICK_LIST, which a short run would not
-# notice, it is taken to serve _SHOTS_PER_QUICK_LIST.
+# The strategies turn the same random numbers into different shots. The choice must therefore not
+# depend on the number of shots, or a longer run would not begin like a shorter one. So a list is
+# taken to serve _SHOTS_PER_LIST of them. If it takes less work than _QUICK_LIST, which a short run
+# would not notice, it is taken to serve _SHOTS_PER_QUICK_LIST.
 _SHOTS_PER_LIST, _SHOTS_PER_QUICK_LIST, _QUICK_LIST = 4, 1000, 1e9
 
 
@@ -40,9 +43,9 @@ class Cheapest(Group):
     The choice rests on modelled work alone, so that a seed gives the same shots on every machine.
     `only` overrules it with "hafnians", "one by one" or "listing".
 
-    `sweeps(mixture, index)` makes the group that uses hafnians, for the coupled modes number
-    `index`. The methods at the end pass each call on to the chosen strategy, and `Group` in
-    `total_first/group.py` states their contracts.
+    `index` says which of the mixture's groups this is, and `sweeps(mixture, index)` makes its
+    strategy of hafnians. Each strategy is itself a `Group`. The methods at the end pass each call
+    on to the chosen one, and `total_first/group.py` states their contracts.
     """
 
     def __init__(
@@ -53,11 +56,13 @@ class Cheapest(Group):
         self._one_by_one = OneByOne(mixture, index)
         # A mixed state has another displacement in every shot, so no list could serve two of them.
         self._listing = Listing(mixture, index) if mixture.is_pure else None
-        # The inputs' counts and loops are drawn before the strategy is known, so they are provided
-        # if any strategy needs them.
+        # A shot's total is the sum of its inputs' photon counts, and some strategies start from
+        # those counts and the loops. They are drawn before the total, and so the strategy, is
+        # known. So they are provided if any strategy needs them.
         self.needs_inputs = hafnians.needs_inputs or self._one_by_one.needs_inputs
-        # `limit` is the largest total that the group takes. It keeps the inherited default, which
-        # guards the floating-point range, unless `OneByOne` reaches further than the hafnians.
+        # `limit` is the largest total that a strategy takes. The hafnians have the default that
+        # this class inherits too, beyond which they could leave the floating-point range. So this
+        # leaves the larger of the two limits.
         if self._one_by_one.limit > hafnians.limit:
             self.limit = self._one_by_one.limit
         strategies = {

@@ -35,15 +35,23 @@ class Proposal(NamedTuple):
 
     changes: dict[str, Any]  # the options that it needs, such as {"bond": 100}
     error: str  # a clause about its error
-    serves: bool = True  # whether that error is small enough for the method to be offered
+    # Whether that error is small enough for the method to be offered. If it is not, the user is
+    # told that the method fails here, and why.
+    serves: bool = True
 
 
 class Shortcut(NamedTuple):
-    """A parameter that makes a method work in another way, and so much faster on some runs."""
+    """A parameter that makes a method work in another way, and so much faster on some runs.
+
+    The `block` of the method `cavity` is one: with it, the mean fields that stand in for most
+    photons are renewed only once for so many modes.
+    """
 
     name: str  # the option, such as "block"
     value: Any
-    gpu_rate: float = 0.0  # if it needs this machine's GPU: the modelled work in a second there
+    # If the shortcut is offered for this machine's GPU, this is the work that the GPU does in a
+    # second, from which the offer's time follows. It is 0 if the offer is for the CPU.
+    gpu_rate: float = 0.0
 
 
 class Adviser(Generic[Advised]):
@@ -68,8 +76,9 @@ class Adviser(Generic[Advised]):
     def warning(self, method: Advised, backend: Bounded, is_stated: bool) -> str:
         """Return a warning about a large error, or "".
 
-        `is_stated` says that the caller will compute the error in full anyway, as a dry run does. A
-        cheap first look at it would then save nothing.
+        Estimating the error can be costly, so an adviser may first judge it from a few shots, and
+        stop if it is surely small. `is_stated` says that the caller will need the full estimate
+        anyway, as a dry run does, so that this first look would save nothing.
         """
         return ""
 
@@ -81,11 +90,15 @@ class Adviser(Generic[Advised]):
         """Return the clause about its error that a dry run shows for one of the `variants`.
 
         `attempts` is the mean number of attempts that a shot takes to meet the run's conditions.
+        Keeping only one attempt in so many can magnify the error by up to that factor.
         """
         return ""
 
     def for_less_memory(self, method: Advised, share: float) -> str:
-        """Return advice to end a refusal, if only this share of the needed memory is free."""
+        """Return advice on how to need less memory, or "", for the end of an error message.
+
+        The run has been refused since only this `share` of the memory that it needs is free.
+        """
         return ""
 
     def for_trial(self, method: Advised) -> dict[str, Any]:

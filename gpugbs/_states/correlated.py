@@ -8,7 +8,7 @@ The pure part is exp(a†·B·a†/2 + γ·a†)|0⟩, as in `mixture.py`, and �
 of B. The amplifiers are those of `amplifiers.py`. They are worth splitting off because the photons
 that they add need no hafnian.
 
-X is the covariance above the vacuum's, so a quadrature with a negative eigenvalue ν of X is
+X is half the covariance above the vacuum's, so a quadrature with a negative eigenvalue ν of X is
 squeezed. C and B₀ are the matrices that `bargmann.py` calls C and B. The vector γ holds the
 *loops*, which displace the pure part, and a `Mixture` draws them at random.
 

@@ -92,7 +92,7 @@ def rows(data: Path | None) -> Iterator[Row]:
     ):
         pool.submit(_write, path := Path(place) / "shots.npy").result()
         took, peak, radians, sigmas = pool.submit(_fit_file, path).result()
-    work = "256 phases and squeezings of the stand-in, 5,104 modes, to 10⁵ shots of squashed light"
+    work = "The stand-in with squashed light, 5,104 modes and 256 sources, to 10⁵ shots"
     result = [gibibytes(peak), "; the planted phases are missed by ", Quantity(radians, "rad")]
     result += [" or ", Quantity(sigmas, "σ"), " (rms)"]
     target = against("10 minutes and 8 GiB", took <= 600 and peak <= 8 << 30)

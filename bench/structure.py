@@ -128,7 +128,7 @@ def _matrix_rows() -> Iterator[Row]:
         )
         counts = counts.astype(np.int32)
         yield looped_row(
-            "The same, as a permanent", *calls, partial(permanent, few, counts, counts)
+            "The permanent of that matrix", *calls, partial(permanent, few, counts, counts)
         )
     factors = symmetric(40)[:, :2].copy()
     yield looped_row(

@@ -20,6 +20,9 @@ into other shots, and a shot must not depend on how many are drawn.
 Of the candidates, `clicks` draws what threshold detectors read without counting photons, and
 `chain` draws one mode's count after another. `pairs` and `rotation` draw the total of photons
 first, and then place the photons. A run may have a *fixed total*, which is `options.photons`.
+
+`blas_threads_by_state` keeps BLAS to one thread for a state of middling size, since its threads
+would only wait for each other.
 """
 
 import math

@@ -1,6 +1,9 @@
 """The public function for the paper's marginal, the probability of the first few photons.
 
 The paper is Wu et al., arXiv:1908.10070, whose formulas `gpugbs/_reference.py` has in plain numpy.
+
+`blas_threads_by_state` keeps BLAS to one thread for a state of middling size, since its threads
+would only wait for each other.
 """
 
 import numpy as np

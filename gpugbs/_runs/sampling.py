@@ -7,6 +7,9 @@ bare MemoryError into a `CapacityError`. `state_of` unwraps the user's state int
 `Options` checks the options and supplies their defaults. A `Run` is the planned job, with its
 method and its device, and `stream` draws its shots and yields them batch by batch. `setting` words
 an argument and its value for a message.
+
+`blas_threads_by_state` keeps BLAS to one thread for a state of middling size, since its threads
+would only wait for each other.
 """
 
 import secrets

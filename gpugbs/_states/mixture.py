@@ -107,7 +107,8 @@ class Coupling:
         the limit on the inputs keeps those sums short. Both are chosen and not derived: a smaller
         ratio would keep more states as factors, with less memory and slower entries.
 
-        A coupling that was made from its matrix alone is never narrow.
+        A coupling that holds no factors yet is never narrow. `of` finds them where B has a low
+        rank.
         """
         if not isinstance(self._given, tuple):
             return False

@@ -79,7 +79,8 @@ def execute_all(
 ) -> None:
     """Run each program for every shot of its batch, in at most `limit` bytes.
 
-    A shot that does not fit ends with the status TOO_LARGE.
+    A shot that does not fit ends with the status TOO_LARGE. One that has to run alone may fill the
+    whole limit with its workspace, and the shots' own small arrays then come on top of that.
     """
     pieces = [
         _Piece(program, graph, batch, cuda.graph_arguments(program, graph))
@@ -87,7 +88,7 @@ def execute_all(
     ]
     free = cuda.gpu.free_memory()
     # `batch_room` is half of the free memory, or the limit if that is less. The other half is left
-    # to other programs.
+    # to other processes.
     room, fitting = batch_room(free, limit), []
     for piece in pieces:
         least = footprint(cuda, program := piece.program)

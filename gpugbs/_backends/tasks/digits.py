@@ -29,9 +29,10 @@ POWER_STEPS = 4  # of the power method, which finds the largest singular value
 # Random phases give a largest singular value of about this many times a row's norm. (The limit for
 # large matrices is 2.) A matrix with a larger one has terms that add up in phase, so each row's
 # factor in a permanent's estimate is raised by the ratio. With this number the estimate is also
-# about right for the other extreme, a matrix of ones. For n rows, the factor is √(0.39·n) with
-# random phases and the ratio is √n/1.8, which makes 0.35·n. The true permanent n! has about
-# n/e = 0.37·n for each row.
+# about right for the other extreme, a matrix of ones. For n rows, the estimate gives each row the
+# factor √(0.39·n), where 0.39 is the slope of its bound on a row's sum of squares
+# (`survey.row_bound`). The ratio is √n/1.8, which makes 0.35·n. The true permanent n! has about n/e
+# = 0.37·n for each row.
 RANDOM_NORM = 1.8
 
 # For Glynn's formula for permanents (`permanent.py`), a matrix is scaled in at most so many rounds,

@@ -110,11 +110,12 @@ class Trials:
         batch = CavityBatch.of(self.task, self._key, numbers, 0 * numbers, reports)
         matrices = set_up(self.state).matrices_for(self.task, self._precision, self.threads)
         self.backend.execute(self.task, matrices, batch)
+        checked(self.task, batch)
         # Rising numbers that end at their length less 1 are 0, 1, 2, …. The longest such run is
         # kept, so that `counts` need not draw it again.
         if numbers[-1] == len(numbers) - 1 >= len(self._first_counts):
             self._first_counts = batch.counts
-        return checked(self.task, batch)
+        return batch
 
     def counts(self, shots: int) -> Array:
         """Return the photon counts of the first shots, in the state's own modes."""
@@ -135,6 +136,7 @@ class Trials:
         # NOISE names the stream of a shot's standard normal numbers, `task.normals` says how many
         # it takes, and `begin` turns them into z and g.
         normals = random.normals(self._key, numbers, 0 * numbers, random.NOISE, self.task.normals)
+        # BLAS's rounding depends on its number of threads. With one, the audit's result does not.
         with one_blas_thread():
             z, g = self.matrices.begin(normals)
         return list(map(ShotPath, z, g, batch.counts)), batch.conditionals

@@ -1,7 +1,9 @@
 """Choose the order in which the modes of a dense state are measured.
 
-Measuring a mode takes a polynomial, whose values are hafnians with a row for each earlier click or
-photon (`reading.py`). The order decides their sizes, and how many digits they keep.
+Measuring a mode takes its state, which is a Gaussian times a polynomial in w, the variable that
+stands for the mode's a†. The polynomial's coefficients are read off its values on a circle, and
+those are hafnians with a row for each earlier click or photon (`reading.py`). The order decides
+their sizes, and how many digits they keep.
 """
 
 import numpy as np

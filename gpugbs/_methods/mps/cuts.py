@@ -12,6 +12,9 @@ states of a cut's bond modes it keeps. `Moments` holds a Gaussian state's mean `
 about that mean its `normal[i, j]` = ⟨aᵢ†aⱼ⟩ and `anomalous[i, j]` = ⟨aᵢaⱼ⟩. Its `reduced` gives
 those of some of the modes. `setting` writes an argument as the user gives it, as method='mps' or
 --method mps.
+
+The decompositions run under `one_blas_thread`. BLAS's rounding depends on its number of threads,
+and a seed's shots must not.
 """
 
 from dataclasses import replace
@@ -93,8 +96,8 @@ class Cuts:
     def most_entangled(self) -> tuple[float, Array]:
         """Return the entanglement of the most entangled cut, and the modes on its shorter side.
 
-        The measure is Σ n̄·(n̄ + 1) over the bond modes, which is Σ |⟨aa⟩|² − |⟨a†a⟩|² across a cut.
-        The first sum is the trace of N·(N + 1) − conj M·M for one side's moments N and M. That
+        The measure is Σ n̄·(n̄ + 1) over the bond modes, which is Σ |⟨aa⟩|² − |⟨a†a⟩|² across a
+        cut. The first sum is the trace of N·(N + 1) − conj M·M for one side's moments N and M. That
         matrix is zero for the pure whole, so the trace is minus the terms that cross the cut.
         """
         links = np.triu(np.abs(self._pure.anomalous) ** 2 - np.abs(self._pure.normal) ** 2, 1)

@@ -110,7 +110,8 @@ class Mps(Method):
         # BLAS's rounding may depend on a product's shape and row. Panels of one shape, in which a
         # shot has a fixed row, keep it independent of the batch. `panels` lists for each panel the
         # attempt in each of its CPU_PANEL rows, or −1 if a row is unused. The row is the entry of
-        # `batch.rows`, which is shots + tries, modulo CPU_PANEL.
+        # `batch.rows`, which is shots + tries, modulo CPU_PANEL. The rounding also depends on the
+        # number of BLAS's threads, so it gets just one.
         with one_blas_thread():
             for panel in panels(batch.rows, CPU_PANEL):
                 # ξ is real, so the product is taken with the kicks' real and imaginary parts side

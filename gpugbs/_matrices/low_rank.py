@@ -1,7 +1,8 @@
 """Compute a loop hafnian of low rank, in time that is polynomial in its size.
 
-Such a hafnian is the amplitude ⟨0|∏aₗ|v⟩ of a Gaussian state v in only a few input modes. The part
-of v with the right number of photons is written out, and they are removed one by one.
+Such a hafnian is the amplitude ⟨0|∏aₗ|v⟩ of a Gaussian state v in only a few input modes, in which
+each aₗ removes a photon. The part of v with the right number of photons is written out, and they
+are removed one by one.
 
 The edges are U·diag(λ)·Uᵀ. The columns of U are the inputs, λ is their squeezing, and c holds their
 loops. `_states/lowering.py` does the arithmetic. *Work* is time in complex multiply-adds.

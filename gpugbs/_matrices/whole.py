@@ -1,8 +1,8 @@
 """The last digits of a permanent of whole numbers, whose leading digits floating point has given.
 
 Integers of 64 bits wrap around when they overflow, so Glynn's sum comes out of them exactly modulo
-2⁶³. That sum is 2ⁿ⁻¹ times the permanent, which is then known modulo 2^(64 − n). For 24 rows that
-leaves 40 bits, and they cost about as much as the first evaluation did.
+2⁶³. For n rows that sum is 2ⁿ⁻¹ times the permanent, which is then known modulo 2^(64 − n). For 24
+rows that leaves 40 bits, and they cost about as much as the first evaluation did.
 
 Glynn's sum is Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], over the signs δᵢ = ±1 of the rows. Here the last row's
 sign is fixed at +1. The first few rows are *listed*: their share of each column sum is tabulated

@@ -4,8 +4,8 @@
 
 *Work* is a model of time in complex multiply-adds, and a *price* is an estimate of work
 (`_methods/sizes.py`). A *herald* is a condition that some detectors show given readings. A method's
-`refusal` is its reason for not taking a job, or None. `blas_threads_by_state` keeps the linear
-algebra on one thread unless the state is large.
+`refusal` is its reason for not taking a job, or None. `blas_threads_by_state` keeps BLAS to one
+thread for a state of middling size, since its threads would only wait for each other.
 
 A state `is_narrow` if it has few inputs for its modes. A lossy state often equals a purer and
 dimmer one, its `inner` state, followed by amplifiers whose photons need no hafnian
@@ -19,10 +19,8 @@ into other shots, and a shot must not depend on how many are drawn.
 
 Of the candidates, `clicks` draws what threshold detectors read without counting photons, and
 `chain` draws one mode's count after another. `pairs` and `rotation` draw the total of photons
-first, and then place the photons. A run may have a *fixed total*, which is `options.photons`.
-
-`blas_threads_by_state` keeps BLAS to one thread for a state of middling size, since its threads
-would only wait for each other.
+first, and then place the photons. `herald-list` lists the patterns at the detectors that a herald
+leaves free. A run may have a *fixed total*, which is `options.photons`.
 """
 
 import math

@@ -1,7 +1,8 @@
 """Compute a pattern's probability from its occupied modes alone, if the state is narrow.
 
 A state is *narrow* if the light of a few inputs is spread over very many modes. The matrices of all
-modes then need not be formed, so the time depends mainly on the number of inputs.
+modes then need not be formed, so the time depends mainly on the number of inputs. They are still
+formed for any other state, and for so many patterns that this is quicker.
 
 This works because the Bargmann form of some modes, which is their part of the matrices B and C and
 of the vector γ (`_states/bargmann.py`), decides every pattern that leaves the other modes empty. An

@@ -4,8 +4,11 @@ Given that the other modes are dark, the clicked modes K have an excess X and a 
 
     P(K) = P(the others are dark)·Σ_{S ⊆ K} (−1)^|S| · exp(−d_Sᵀ·(I + X_S)⁻¹·d_S)/√det(I + X_S)
 
+X = (V − I)/2 for the covariance matrix V, of which the vacuum's is I, and d is half the mean. A
+mode is *dark* if it does not click, and a term of the sum is the chance that the modes S are dark.
 No term exceeds 1, and each click of probability p cancels about log₁₀(2/p) digits. So the sum is
-taken in as many digits as its error bound demands.
+taken in as many digits as its error bound demands. One that the rounding of X spoils is taken again
+in decimal arithmetic, and a mode that is coupled to no other has a closed form.
 
 A *back end* is the CPU or a GPU, and `Bounded` is one with a bound on its memory. It takes that sum
 in numbers of a chosen *width*, which is the doubles in one number. Width 1 is double precision, 2
@@ -21,8 +24,6 @@ A = X·(I + X)⁻¹ is called the *deficit*, and b = (I + X)⁻¹·d.
 A pattern may have up to 32 clicks in coupled modes. That limit holds where double-double arithmetic
 is enough, as for bright states. It is 30 clicks if the sum needs 35 digits, and 28 if it needs 90.
 
-X = (V − I)/2 for the covariance matrix V, of which the vacuum's is I, and d is half the mean. A
-mode is *dark* if it does not click, and a term of the sum is the chance that the modes S are dark.
 The *weight* of a pattern s is p(s)/p(0), its probability over that of the vacuum. A *group* is a
 set of modes that are coupled to each other and to no others, and `form.groups` lists the modes of
 each. To *shake* a matrix is to change its entries at random by some tens of roundings

@@ -1,8 +1,8 @@
 """The probability of each total of the readings, by which `given_total` divides.
 
-Totals of plain counts follow from the total photon number. For detectors with a largest reading,
-either one large sum gives all totals at once, or the patterns of each total are *listed* and their
-probabilities added. The cheaper way is tried first.
+Totals of plain counts follow from the total photon number and the dark counts. For detectors with a
+largest reading, either one large sum gives all totals at once, or the patterns of each total are
+*listed* and their probabilities added. The cheaper way is tried first.
 
 A *reading* is what one detector reports, and *plain counts* are readings without a largest value.
 `detector` is a `Readout` (`_measurement/detectors.py`), whose `most` is that largest value or None.

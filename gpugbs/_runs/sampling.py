@@ -211,6 +211,7 @@ def _prepare(
     large.
     """
     seed = fresh_seed() if seed is None else checks.count("seed", seed)
+    # The advice is for the shots that are still to be drawn.
     with with_advice(state, options, int(shots) - int(start)):
         run = Run(state, options, int(shots), seed, executor, int(start))
     announce(run)

@@ -3,10 +3,10 @@
 The simulation keeps to a budget of work, counted in complex multiply-adds. Each step is priced
 before it is taken and no clock is read, so a verdict does not depend on the machine's speed.
 
-The reference is exact if the budget allows 1,000 exact shots. Otherwise, under a condition,
-`cavity` draws it if it states a variation distance ε below 0.05 for the accepted shots. It then has
-at most 2/ε² shots, which are too few to show that error. The last resort is as few as 100 exact
-shots.
+The reference is exact if the budget allows 1,000 exact shots. Otherwise, under a condition and with
+the full budget, `cavity` draws it if it states a variation distance ε below 0.05 for the accepted
+shots. It then has at most 2/ε² shots, which are too few to show that error. The last resort is as
+few as 100 exact shots. `scattered_shots` draws a separate set, which only sets the size of errors.
 
 A *condition* keeps only some shots, such as those with a given total or herald. `cavity` is an
 approximate sampling method that is fast for bright states, and estimates its own error. The

@@ -104,6 +104,7 @@ def estimates(shots: Shots, tuples: Array) -> tuple[Array, Array]:
         # all.
         work = float(len(tuples) * len(chunk) << order)
         take = partial(_take_tuples, values, ends, places, sums)
+        # `share` uses `work` to keep the calling thread free for Ctrl-C if the job is long.
         share(take, useful_threads(default_threads(), len(tuples) // _TUPLES_PER_CLAIM, work), work)
     # `sums` becomes subsets × tuples × groups. The empty subset has the product 1 in each shot.
     # `from_moments` turns the subsets' mean products over so many shots into Fisher's k-statistic,

@@ -1,7 +1,9 @@
 """Find the patterns that cannot occur, in each independent group of modes.
 
-Rounding leaves noise in place of a zero, so a pattern's probability is set against the one that
-independent photons or clicks would give it. The state draws a ratio below ε with a chance below ε.
+Photons in an unlit mode, and odd counts of light that comes in pairs, are found directly. The rest
+of the search computes probabilities. Rounding leaves noise in place of a zero, so a pattern's
+probability is set against the one that independent photons or clicks would give it. The state draws
+a ratio below ε with a chance below ε.
 
 That is because those patterns together have less than ε times the other distribution's whole
 probability. So a right sample is practically never called impossible. This is a proof only for

@@ -1,4 +1,4 @@
-"""Draw a validation report, with a panel and its residuals for each check.
+"""Draw a validation report, with a panel and its residuals for each telling check.
 
 A `Panel` has an entry for each point: `of` says what it belongs to, such as a mode, and `errors`
 are the standard errors of `observed` − `expected` (`evidence/panel.py`). A panel is drawn on its

@@ -185,8 +185,8 @@ def _means(model: Model, observed: Array) -> Check:
     """Compare the mean of each mode, and the mean total.
 
     `rounding` is the most by which each published number can have been rounded (`rounding.py`).
-    `reach` describes the error that would just have failed the check. It ignores rounding, so it is
-    not stated for rounded numbers.
+    `reach` describes roughly the error in the mean total that would just have failed the check. It
+    ignores rounding, so it is not stated for rounded numbers.
     """
     noise = _Noise(model, model.exact_singles is not None)
     if model.exact_singles is not None:
@@ -198,6 +198,7 @@ def _means(model: Model, observed: Array) -> Check:
         )
     else:
         return model.left_out("means")
+    # `rounding_of` takes the number of shots, since steps of up to 1/shots are no rounding.
     rounding = rounding_of(observed, model.count)
     gaps = _forgiven(observed - means, rounding + _ROUNDING * means)
     # `bursts` has the length of each mode's tail, as `_Noise.largest` takes it. A reading cannot be
@@ -210,7 +211,8 @@ def _means(model: Model, observed: Array) -> Check:
         each = noise.scores(gaps, variances, noise.largest(means, variances, bursts))
     gap = _forgiven(observed.sum() - means.sum(), rounding.sum() + _ROUNDING * means.sum())
     # `of_all_means` joins the worst mode's score, reduced for the number of modes, with the score
-    # of the mean total into one deviation.
+    # of the mean total into one deviation. The variances tell it which modes can vary, and the
+    # means and the shots give `reach`.
     sigma, reach = of_all_means(each, means, variances, _mean_total(noise, means, gap), noise.shots)
     detail = relative_error(observed, means) + noise.origin + _remark(rounding)
     # A rounding error is spread evenly over ±rounding, so its variance is rounding²/3.
@@ -257,8 +259,9 @@ def _pairs(model: Model, data: Statistics) -> Check:
     """Compare the mean product of each pair, and the slope of all covariances.
 
     Arrays over pairs list those with i < j row by row. The slope is that of the measured
-    covariances against the state's, and should be 1 (`slopes.py`). `reach`, the error that would
-    just have failed the check, ignores rounding and is dropped for rounded numbers.
+    covariances against the state's, and should be 1 (`slopes.py`). `reach`, roughly the error in
+    the slope that would just have failed the check, ignores rounding and is dropped for rounded
+    numbers.
     """
     assert data.means is not None and data.products is not None
     noise, modes = _Noise(model, model.exact is not None), model.paired
@@ -296,7 +299,8 @@ def _pairs(model: Model, data: Statistics) -> Check:
     # none, so none are drawn for them.
     simulated = None if model.is_free and model.exact else noise.simulated()
     # `with_pairs` adds the panel of the covariances, and says which pairs were taken if not all
-    # were. `with_slope` adds the slope to the text, and sets `reach`.
+    # were. `with_slope` adds the slope to the text, and sets `reach`. The panel's errors are those
+    # of `noise.shots` shots.
     check = with_pairs(check, model, (observed, covariance[pairs]), noise.shots, simulated)
     check = slopes.with_slope(check, fit)
     return check._replace(reach="") if rounding.any() else check
@@ -357,7 +361,8 @@ def _slope(
     model, pairs = noise.model, np.triu_indices(len(means), 1)
     shape, expected = model.pair_moments[1][pairs], covariance[pairs]
     # A slope needs enough shots to tell its error, and some covariance that is more than rounding
-    # noise. Here and below, the 2 is the order of the cumulants, which are covariances.
+    # noise. Here and below, the 2 is the order of the cumulants, which are covariances. The means
+    # set the size of the rounding noise.
     if model.count < slopes.LEAST_SHOTS or not slopes.can_be_fitted(shape, means, 2):
         return None
     if (simulated := noise.simulated()) is None:
@@ -368,7 +373,8 @@ def _slope(
     # (`influence.py`). It shows the slope's variance and its jumps, and `least` is a floor for that
     # variance. A shot adds Σ weightᵢⱼ·xᵢ·xⱼ, where x is its readings less the means, and
     # `in_chunks` only cuts the shots into pieces of a handy size. The floor is the variance that
-    # independent modes would give, plus that of events too rare to have been seen.
+    # independent modes would give, plus that of events too rare to have been seen. `Influence`
+    # needs the covariance only at the order 3.
     influence = Influence(2, weights, means, covariance)
     values = influence.of(slopes.in_chunks(simulated[:, model.paired])) - due
     least = slopes.least_variance(2, shape, covariance.diagonal().clip(0))

@@ -1,20 +1,20 @@
 """Add up the terms of a split sweep, and make sure that the sum has nine digits.
 
+The *sweep* is the algorithm that finds at once all *cofactors*, the hafnians with one vertex left
+out. A sweep that is too large for the memory is *split*, by taking q pairs of vertices out of the
+hafnian. A Gaussian integral removes them, and leaves a function of x in which the power of xⱼ says
+how often pair j is used. The hafnian uses each pair once.
+
 The wanted value is the coefficient of x₁·…·x_q in a power series (see `terms.py`), which is
 evaluated at xⱼ = ±ε. The mean over the signs, weighted by their product, keeps the powers of ε that
 are q, q + 2, q + 4 …, and a Fourier transform over K phases of ε tells the first K of them apart.
 The first is wanted. The others show how fast the series falls, and so how much the later ones add
 to it. A small ε makes that small, but magnifies rounding by ε^−q.
 
-Here q is the number of pairs of vertices that were taken out of the hafnian, and a *term* is the
-smaller hafnian problem for one choice of x. Terms come divided by ∏xⱼ, so their mean over the signs
-is a series in ε², and *power k* below is its part with ε^(2k). Power 0 is the result. That is a
-vector of *cofactors*, the hafnians with one vertex left out. Their product with the *last row*, the
-edges and the loop of one more vertex, is the hafnian with that vertex.
-
-The *sweep* is the algorithm that finds all cofactors at once. One that is too large for the memory
-is *split*, by taking pairs out. A Gaussian integral removes them, and leaves a function of x in
-which the power of xⱼ says how often pair j is used. The hafnian uses each pair once.
+A *term* is the smaller hafnian problem for one choice of x. Terms come divided by ∏xⱼ, so their
+mean over the signs is a series in ε², and *power k* below is its part with ε^(2k). Power 0 is the
+result. That is a vector of cofactors. Their product with the *last row*, the edges and the loop of
+one more vertex, is the hafnian with that vertex.
 
 A `Problem` has the matrix `edges` and the vector `loops` (or None), and its `vertices` index those,
 with the 2q removed ones first. `within_q` is the edges among those 2q. `terms(problem, x)` takes x
@@ -132,6 +132,7 @@ def _uncancelled(problem: Problem, terms: Terms, row: Array | None) -> float:
     entries' squared moduli. The term is that at x = 0, which just lacks the 2q removed vertices.
     """
     loops = None if problem.loops is None else np.abs(problem.loops) ** 2 + 0j
+    # The last argument is q, which is 0 since nothing more is taken out.
     rest = Problem(np.abs(problem.edges) ** 2 + 0j, loops, problem.vertices[2 * problem.q :], 0)
     squares = np.abs(terms(rest, np.zeros((1, 0)))[0])
     return math.sqrt(squares.sum() if row is None else squares @ np.abs(row[2 * problem.q :]) ** 2)

@@ -151,6 +151,7 @@ class Subtraction:
             # Each photon whose loop this number moves adds one power to p, and one to its
             # conjugate.
             degree = 2 * int(copies[lit][own != 0].sum())
+            # The leading axis of length 1 says that all shots share these edges.
             self._steps.append(_Step(pull.view(complex), own, Graph(edges[None]), degree))
 
     def head_start(self, backend: Bounded, key: Array, shots: Array, attempts: Array) -> HeadStart:

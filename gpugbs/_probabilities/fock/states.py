@@ -193,6 +193,7 @@ def _ways_for_counts(
 
 def _work(detection: Detection, shape: tuple[int, ...]) -> float:
     """Estimate the work of the levels, which are computed a second time for their check."""
+    # The last two arguments are the entries and the axes of the kept modes' table.
     return 2 * levels.work(detection, math.prod(shape), len(shape))
 
 
@@ -223,6 +224,7 @@ def _ways_for_readings(
     # and divides by the herald's chance.
     weights = _only_last(detection, log_vacuum - log_chance)
     limits = Limits(stays, _log_firsts(state, request, detection.shape) - log_vacuum)
+    # The 2 puts the kets and the bras into separate groups of axes.
     yield partial(sum_of_levels, bordered, detection, shape, weights, limits, 2)
 
     # The second kind of way sums over the counts below `ends`. The tail that it leaves out must be

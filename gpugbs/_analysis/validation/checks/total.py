@@ -182,5 +182,6 @@ def _click_numbers(model: Model) -> tuple[Law, float] | None:
     scaling = (np.eye(listed) - chances[:listed, None]) * accepted[:listed] / chance
     covariance = scaling @ estimate.covariance @ scaling.T
     errors = np.pad(np.sqrt(covariance.diagonal().clip(0)), (0, len(chances) - listed))
-    # The estimate is worth as many shots as would be equally noisy, where it is at its worst.
+    # The estimate is worth as many shots as would be equally noisy, where it is at its worst. That
+    # is judged with the bins merged as for a test of `shots` shots.
     return Law(chances, errors), statistics.worth_in_shots(chances[:listed], covariance, shots)

@@ -41,11 +41,14 @@ def main(flags: Namespace) -> int:
         )
     # The detector comes from the flags, from a saved state, or from the JSON record beside the
     # samples. `judged_options` looks the listed options up in those places, and `readout` is the
-    # detector with its derived properties.
+    # detector with its derived properties. The state serves only to notice a record of another
+    # state.
     readout = files.judged_options([DETECTOR], state_of(state)).measurement.detector
     # By default, the fit varies the squeezing, transmission, phases and thermalisation.
     vary = DEFAULT if flags.vary is None else [name.replace("-", "_") for name in flags.vary]
-    # The progress is shown on stderr if that is a terminal, and `say` writes there too.
+    # The progress is shown on stderr if that is a terminal, and `say` writes there too. `data`
+    # checks the data against the state's number of detectors, and the shots against what the
+    # detector can read.
     found = run_fit(
         state, files.data(state_of(state), readout), vary, readout, progress=is_on_terminal()
     )

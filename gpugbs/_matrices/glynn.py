@@ -1,20 +1,20 @@
 """Compute permanents by Glynn's formula, which `_backends/tasks/permanent.py` states.
 
-Each matrix is scaled and its equal rows are collapsed. A back end adds up the terms, and the sum is
-then judged for lost digits.
-
-*Work* is time in complex multiply-adds, and FACTOR_WORK is the empirical work of one column in one
-term. A sum is judged by constants of `_backends/tasks/digits.py`. ACCURACY is the relative error
-that is accepted. ROUNDING is a value's error as a share of its size, and FACTOR_ROUNDING is the
-relative error that each column adds to a term. GLYNN_MARGIN is a safety factor, since equal terms
-round alike and their errors are then not independent.
-
 For an n × n matrix A, the formula is 2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], over the signs
 δᵢ = ±1 of all rows but one, whose sign is fixed. The inner sums are the *column sums*. Among c
 equal rows, which are of one *kind*, only the number of minus signs matters. That number is a
 *digit* with c + 1 values, and the term with k minus signs counts C(c, k) times. A permanent's
 *size* bounds or estimates what it would be without cancellation. A *back end* runs the sum on the
 CPU or a GPU.
+
+Each matrix is scaled and its equal rows are collapsed. A back end adds up the terms, and the sum is
+then judged for lost digits. `Bipartite` finds the hafnian of a bipartite graph in this way.
+
+*Work* is time in complex multiply-adds, and FACTOR_WORK is the empirical work of one column in one
+term. A sum is judged by constants of `_backends/tasks/digits.py`. ACCURACY is the relative error
+that is accepted. ROUNDING is a value's error as a share of its size, and FACTOR_ROUNDING is the
+relative error that each column adds to a term. GLYNN_MARGIN is a safety factor, since equal terms
+round alike and their errors are then not independent.
 
 The decorators compile a function with numba. Python can call a `kernel`, and only compiled code can
 call a `helper`. Neither can allocate an array, so the caller supplies scratch memory.

@@ -1,14 +1,15 @@
 """Compute a sparse graph's hafnian in time that is exponential only in its frontier.
 
-The *frontier* is the vertices that still have a neighbour to come (see `_matrices/frontier.py`). An
-entry of its table is *faint* if it is so far below the largest that it could underflow.
-
 The graph is a `Repeated` (`repeated.py`), whose vertex v comes in counts[v] equal copies. Its
 vertices are taken one at a time. A vertex is *opened* when its turn comes, and *closed* once all
-its neighbours have come. The table has an entry for each choice of copies of the open vertices.
-That is the hafnian of those copies, without loops, together with all closed vertices, which may
-take theirs. A closed vertex has no edge to a later one, so nothing more need be known of it. The
-table is rescaled after each step so that its largest entry is near 1.
+its neighbours have come. A table has an entry for each choice of copies of the open vertices. That
+is the hafnian of those copies, without loops, together with all closed vertices, which may take
+theirs. A closed vertex has no edge to a later one, so nothing more need be known of it. The table
+is rescaled after each step so that its largest entry is near 1.
+
+The *frontier* is the open vertices, which still have a neighbour to come (see
+`_matrices/frontier.py`). An entry of the table is *faint* if it is so far below the largest that it
+could underflow.
 
 The *edges* are the matrix's entries, and a vertex's *loop* is its weight if it stays unmatched. A
 `Scaled` number is a mantissa with a separate power of two, so that it cannot overflow.

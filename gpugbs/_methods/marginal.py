@@ -1,11 +1,11 @@
-"""The method `marginal`: the paper's photon-by-photon sampler, with a table of small hafnians.
+"""The method `marginal`: a photon-by-photon sampler, with a table of small hafnians.
 
-It takes ideal states (`total_first/ideal.py`). Once the total is drawn, each photon's mode is drawn
-from its marginal probability given the earlier photons, with the later ones summed out. The back
-end does this as the task `Marginals`, and `_reference.py` has the paper's formulas.
+It is that of the paper arXiv:1908.10070, and takes *ideal* states, which have equal squeezing in
+all inputs of a unitary (`total_first/ideal.py`). Once the total is drawn, each photon's mode is
+drawn from its marginal probability given the earlier photons, with the later ones summed out. The
+back end does this as the task `Marginals`, and `_reference.py` has the paper's formulas.
 
-The paper is arXiv:1908.10070. An *ideal* state has equal squeezing in all inputs of a unitary, and
-a *group* is a set of modes that the state couples.
+A *group* is a set of modes that the state couples.
 
 A *task* describes a computation for the *back end*, which is the CPU or a GPU. The *planner*
 estimates what a run would cost with each method.

@@ -1,18 +1,19 @@
-"""The probability of any readings, as an alternating sum of F in as many digits as it needs.
+"""The probability of any readings, as an alternating sum in as many digits as it needs.
 
-Exactly c of N pixels are hit with the chance C(N, c)·Σⱼ (−1)^(c−j)·C(c, j)·F(z = j/N). A clipped
-reading has F(z = 1) less all lower ones. A detector that counts is the limit of many pixels.
+The sum is over values of the generating function F(z) = ⟨∏ zᵢ^nᵢ⟩ of the photon counts nᵢ
+(`near_vacuum.py`). So F(j/N) is the chance that all of a detector's photons land in j given ones of
+its N pixels. Exactly c pixels are hit with the chance C(N, c)·Σⱼ (−1)^(c−j)·C(c, j)·F(z = j/N). A
+reading is *clipped* if it is the detector's largest, and so stands for all higher ones too. It then
+has F(z = 1) less all lower ones. A detector that counts is the limit of many pixels.
 
-F is the generating function of `near_vacuum.py`. The points z at which a reading needs it are that
-reading's *nodes*. This is the slowest algorithm, and the last resort of all the others.
+The points z at which a reading needs F are that reading's *nodes*. This is the slowest algorithm,
+and the last resort of all the others.
 
-It is slowest for distinguishable inputs. Each adds a mode of its own, whose light reaches several
-detectors, so its two rows must be eliminated anew for every term of the sum.
+The sum for a pattern has a term for each choice of one node in every occupied detector. Everything
+is divided by F(0) = p(0), the probability that no detector reads anything.
 
-F(z) = ⟨∏ zᵢ^nᵢ⟩ for the photon counts nᵢ, so F(j/N) is the chance that all of a detector's photons
-land in j given pixels. A reading is *clipped* if it is the detector's largest, and so stands for
-all higher ones too. The sum for a pattern has a term for each choice of one node in every occupied
-detector. Everything is divided by F(0) = p(0), the probability that no detector reads anything.
+The algorithm is slowest for distinguishable inputs. Each adds a mode of its own, whose light
+reaches several detectors, so its two rows must be eliminated anew for every term of the sum.
 
 A `NearVacuum` holds F's matrix A, bordered by its vector b, as a *main* part and further
 independent parts, each of which is a source whose photons may reach any of several detectors. A is

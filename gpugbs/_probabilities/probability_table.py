@@ -2,7 +2,8 @@
 
 A table of counts comes from `count_table.py`. The readings of other detectors are weighted sums of
 a longer table of counts, unless `table.py` gets them from the generating function. Entries whose
-digits are in doubt are NaN, until `doubtful_entries.py` has computed them in another way.
+digits are in doubt are NaN, until `doubtful_entries.py` has computed them in another way. It
+computes all entries singly where a herald makes that quicker.
 
 A *reading* is what one detector reports, and a *herald* is the condition that some detectors show
 given readings. A `Window` says which patterns a table has, and has an *axis* for each detector that
@@ -44,10 +45,10 @@ from gpugbs._probabilities.fock.response import count_ends, response
 from gpugbs._probabilities.herald import readings_work
 from gpugbs._probabilities.table import Table, table_work
 
-_ENTRY_BYTES = 48  # for each pattern, working copies included
+_ENTRY_BYTES = 48  # an allowance for each pattern, working copies included
 # The tolerance is a hundredth of the promised error, as a margin.
 _TOLERANCE, _SMALLEST = 1e-8, 1e-305  # an entry's relative error, and where it underflows
-_CALL_WORK = 3e7  # what any one probability takes, when its digits are checked
+_CALL_WORK = 3e7  # an allowance for any one probability, when its digits are checked
 # A first weighted sum leaves out counts of this total probability. With _TOLERANCE, that settles
 # every entry above 10⁻⁸.
 _FIRST_TAIL = 1e-16
@@ -104,6 +105,7 @@ def probability_table(
     shape = [each if most is None else min(each, most + 1) for each in request.cutoffs]
     require_room(shape, _ENTRY_BYTES, "a table of {} patterns")
     # A heralded detector has just its one reading, and each other, or `kept`, detector runs from 0.
+    # `log_chance` gives the window its `log_herald`, and refuses an impossible herald.
     first, lengths = np.zeros(inner.detectors, dtype=np.int64), np.ones(inner.detectors, np.int64)
     first[request.heralded], lengths[request.kept] = request.readings, shape
     whole = Window(inner, request.readout, first, lengths, request.log_chance(inner))

@@ -70,9 +70,9 @@ def cavity_error(
     # a state, with a message that ends in these words.
     if not checked.photons:
         inner.require_strength("the error depends on")
-    # The run is only planned (`dry`), and none of its shots is drawn. With a block, its length
-    # decides the device. Otherwise, planning one shot refuses a condition that is too rare, as
-    # `sample` does, and without a condition no shot is needed.
+    # The run is only planned (`dry`), and none of its shots is drawn, so any seed will do. With a
+    # block, the run's length decides the device. Otherwise, planning one shot refuses a condition
+    # that is too rare, as `sample` does, and without a condition no shot is needed.
     shots = _USUAL_SHOTS if block else 1 if checked.measurement.conditions else 0
     figures = Run(inner, checked, shots, seed=0, dry=True).stated_error()
     return figures["variation_distance"], figures["standard_error"]

@@ -2,7 +2,8 @@
 
 With X the excess of `moments.py`, A = X·(I + X)⁻¹ has a phase-insensitive part C ⪰ 0 and a part B₀
 that pairs photons. The state is a mixture of displaced pure states in many ways. This module
-chooses those whose pure part is cheapest to sample.
+chooses those whose pure part is cheapest to sample, by having the lowest rank or the fewest
+photons.
 
 The pure part is exp(a†·B·a†/2 + γ·a†)|0⟩, as in `mixture.py`, and λ stands for the singular values
 of B. The amplifiers are those of `amplifiers.py`. They are worth splitting off because the photons

@@ -578,7 +578,8 @@ extern "C" __global__ void draw_block(
 
         // All lanes draw the same count in their registers. One settles any doubt.
         // A photon of the focus has the loop ℓ + E·δ, where E is its edge to mode k. `find_count`
-        // returns a negative number if single precision cannot decide, or if p cancels.
+        // returns a negative number if single precision cannot decide, or if p cancels. Its second
+        // template argument fixes the degree of p when it is compiled.
 #pragma unroll
         for (int w = 0; w < BLOCK_FOCUS; ++w) loops[w].c[1] = from_lane(to_focus[w], k);
         const Polynomial<5> p = loop_hafnian(focus, loops);

@@ -1,14 +1,5 @@
 // Take one large shot from each of its sweeps to the next, and plan that sweep's passes (pass.cuh).
 //
-// A shot's "arena" is its global memory. It holds the cofactors, the ways, the weights, the table
-// and the cells, in this order. `_backends/cuda/arenas.py` computes the same sizes on the host.
-//
-// The table is made anew after each TABULATE, in the same launches as the first SWEEP on it. A
-// table of h pairs takes sweeps over 0 … h − 1 pairs, and each further pair at least doubles a
-// sweep's work. So it costs no more than a CLOSE over all h, which it saves. And the vertices can
-// be paired anew each time, to make more pairs equal. A SWEEP includes its LOOP. So the steps
-// START, LOOP and CLOSE do nothing here.
-//
 // A sweep (docs/sweep.md) adds a vertex u, and finds the "cofactors" D[S][v] = Haf(S + u − v) for
 // all subsets S of h other pairs of vertices. With v′ for the partner of v in its pair, and W for
 // the edges, D[S + pair of v][v] is a sum of W[v′, w]·D[S][w] over the vertices w. So a subset
@@ -26,7 +17,7 @@
 //            does the tiles that agree in those. The cells of a slow class wait in a "ring".
 //   ways     ways(c, s) is the number of subsets of the classes below c that hold s pairs.
 //   weights  The scaled edges between the classes' vertices.
-//   chunk    16 bytes, as a `uint4`. The arena is measured in these.
+//   chunk    16 bytes, as a `uint4`. A shot's global memory is measured in these.
 //
 // `Program` and `Step` come from sweep/steps.cuh, and `Graph`, `Shot` and `Columns` from
 // sweep/photons.cuh. `Columns` lists the positions of u, of ⋆ and of each class's two vertices.
@@ -37,6 +28,15 @@
 // collects the edges. With loops a tile is computed in two "stages", of which the first does the
 // LOOP. A class that is not slow is "fast", and its "stride" is what one of its pairs adds to an
 // index.
+//
+// A shot's "arena" is its global memory. It holds the cofactors, the ways, the weights, the table
+// and the cells, in this order. `_backends/cuda/arenas.py` computes the same sizes on the host.
+//
+// The table is made anew after each TABULATE, in the same launches as the first SWEEP on it. A
+// table of h pairs takes sweeps over 0 … h − 1 pairs, and each further pair at least doubles a
+// sweep's work. So it costs no more than a CLOSE over all h, which it saves. And the vertices can
+// be paired anew each time, to make more pairs equal. A SWEEP includes its LOOP. So the steps
+// START, LOOP and CLOSE do nothing here.
 //
 // `Pass` is the description that the kernel of the tiles reads, with an array entry for each outer
 // class. There a lane holds a `Share`, which is one vertex's numbers in two inner subsets. That

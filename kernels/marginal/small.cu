@@ -1,10 +1,10 @@
-// Kernels that compute the two factors of the paper's Theorem 1 (small.cuh) on their own, for whole
-// batches. The self-check tests those factors through them.
+// Kernels that compute the two factors of Theorem 1 in arXiv:1908.10070 (small.cuh) on their own,
+// for whole batches. The self-check tests those factors through them.
 //
-// The paper is arXiv:1908.10070. Its theorem gives the chance of the first k photons' modes as a
-// sum over pairs of subsets (A, B) of them. A term is Per(S_AB) times the hafnians of the photons
-// outside A and outside B, one of them conjugated. Such a hafnian has a row and a column for each
-// of those photons. The self-check is the package's test of a GPU.
+// That theorem gives the chance of the first k photons' modes as a sum over pairs of subsets (A, B)
+// of them. A term is Per(S_AB) times the hafnians of the photons outside A and outside B, one of
+// them conjugated. Such a hafnian has a row and a column for each of those photons. The self-check
+// is the package's test of a GPU.
 //
 // A grid may be cut into several launches, and `block_index` adds the launch's `first_block` to
 // blockIdx.x. `cplx` is the complex type of the job's precision, `cdouble` that of double

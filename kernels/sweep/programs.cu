@@ -104,6 +104,7 @@ struct Runner {
     // the plan stays at that step until all are done. One thread calls this.
     __device__ int plan_sweep(Step step, int index) const {
         // `plan_step` and `plan_building` set the sweep's first source and where its results go.
+        // They take n as the position of the added vertex whose edges are the loops.
         plan.step = index + 1;
         if (step.op != TABULATE) {
             plan_step(plan, step, shots.n);
@@ -115,8 +116,8 @@ struct Runner {
             plan.built = -1, plan.columns.classes = step.h;
             return NO_SWEEP;
         }
-        // The second source is position n, an added vertex whose edges are the loops. A LOOP has
-        // that position as its first source, and so needs no second.
+        // The second source is position n, the vertex of the loops. A LOOP has that position as its
+        // first source, and so needs no second.
         plan.columns.position[1] = shots.n, plan.sources = 1 + (graph.has_loops && plan.op != LOOP);
         // This divides the classes among registers, shared memory and global memory. The subsets
         // that fit in the first two at once form a "tile".

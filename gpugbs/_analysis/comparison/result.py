@@ -1,13 +1,13 @@
 """The result that `compare` returns, as an object, a table of text, a figure and JSON.
 
+A pattern is the list of one shot's readings, and its total is their sum. P is the probability under
+the state, and P_rival under another hypothesis, such as thermal sources in the same device.
+
 ΔH is the mean over the shots of ln P(s | C) − ln P_rival(s | C), where s is a pattern and C its
 total. `compare.py` computes it, for each of some subsets of the modes or for each of some totals.
 Since both probabilities are conditional on C, it judges how the light is spread over the modes, and
-not how often each total occurs.
-
-A pattern is the list of one shot's readings, and its total is their sum. P is the probability under
-the state, and P_rival under another hypothesis, such as thermal sources in the same device. Each
-subset or total that was compared is called a *step*, and has one entry in the evidence.
+not how often each total occurs. Each subset or total that was compared is called a *step*, and has
+one entry in the evidence.
 
 A *subsystem* is such a subset of the modes. A `Law` holds the probabilities of the totals 0, 1, 2 …
 with their standard errors. `total_panel` sets a histogram beside a law in a `Panel`, which holds
@@ -191,7 +191,8 @@ class Comparison:
         """
         # Each curve has a title, a label for its axis, (values, errors) and a style. A rival that
         # was never judged gets none, and nor does one that repeats the cross-entropy. `style_of`
-        # gives a rival its colour, marker and line, and `SAMPLES` is the colour of measured values.
+        # gives a rival its colour, marker and line, and takes all rivals' names so that it can give
+        # them different ones. `SAMPLES` is the colour of measured values.
         curves = [
             (f"against {name}", "ΔH", own, figures.style_of(name, self.evidence))
             for name, own in self.evidence.items()
@@ -217,7 +218,8 @@ class Comparison:
             figures.entitle(axes, index, title)
         if has_totals:
             # `draw_total` draws the histogram with the laws of the state and the rivals, and
-            # returns the rivals' `lines` for the legend.
+            # returns the rivals' `lines` for the legend. It takes the number of shots in order to
+            # leave out the residuals of totals that have too few.
             panel, rivals = self.total_panel, self.rival_totals
             axes, lines = figures.draw_total(figure, places[-1], panel, self.shots, rivals)
             figures.entitle(axes, len(curves), "totals of all modes")

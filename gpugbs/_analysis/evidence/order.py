@@ -1,7 +1,8 @@
 """Notice published moments whose modes or pairs are in another order than the state's.
 
 Moments that merely disagree with the state are a finding, and no error. They are refused only if
-another order explains nearly all of the disagreement.
+another order explains nearly all of the disagreement, or if the published products are evidently
+mixed up or are covariances.
 
 The *moments* are the detectors' mean readings and the covariances of their pairs. χ² is the sum of
 their squared differences from the state's, in standard errors. An *order* is an array that gives,

@@ -3,16 +3,16 @@
 Shots of one unchanging state are equally likely in any order. So the test needs no model of their
 noise: it asks how rarely a random order of these same shots would give so unusual a stretch.
 
-A *stretch* is a range of consecutive rows. A `Measure` is a quantity with a value for each shot,
-such as its total (see `drift_measures.py`).
+A *row* is one shot, and its *total* is the sum of its detectors' readings. A *stretch* is a range
+of consecutive rows. A `Measure` is a quantity with a value for each shot, such as its total (see
+`drift_measures.py`).
 
 A steady ramp over the whole run is found too. In the 30,000 shots of bench/drift.py, it was found
 in all six runs once it cost 15% of the transmission or half of one detector's light, or turned the
 phases by ±0.3 rad. The largest deviation of that script's steady runs, which are of 18 states and
 have 32 to 10⁵ shots, was 3.6σ.
 
-A *row* is one shot, and its *total* is the sum of its detectors' readings. The `Trial` holds the
-shots and what the state predicts for them (`trial.py`).
+The `Trial` holds the shots and what the state predicts for them (`trial.py`).
 
 A measure has its `values`, a `name` for the report, and `expected()`, which is its mean under the
 state. Three functions of `statistics` are used. `permutation_sigma(a, b)` says by how many σ the

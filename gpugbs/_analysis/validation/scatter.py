@@ -1,10 +1,11 @@
-"""How widely the product of two detectors' readings scatters from shot to shot, by the state.
+"""How widely the product of two detectors' readings scatters from shot to shot.
 
 That sets the error of a measured product or covariance. It is a moment of the fourth order,
-⟨(sᵢ − cᵢ)²·(sⱼ − cⱼ)²⟩, where the centres c are 0 for a product and the means for a covariance.
+⟨(sᵢ − cᵢ)²·(sⱼ − cⱼ)²⟩, where sᵢ is the *reading* of detector i, the whole number that it reports
+in a shot. The centres c are 0 for a product and the means for a covariance.
 
-sᵢ is the *reading* of detector i, the whole number that it reports in a shot. `ReadingMoments`
-holds a state with its detectors (`_measurement/cumulants/moments.py`).
+The moment comes from the state, or else from simulated shots. `ReadingMoments` holds a state with
+its detectors (`_measurement/cumulants/moments.py`).
 """
 
 import numpy as np

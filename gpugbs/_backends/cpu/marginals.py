@@ -430,6 +430,7 @@ def execute(
 
     # `task.work` estimates the time of one shot. `useful_threads` leaves out threads that would get
     # no shot or too little work, and `share` calls `take_shots` on each of the others, with its
-    # number and the counter, and waits for them.
+    # number and the counter, and waits for them. If the work is long, this thread only waits, so
+    # that it can notice Ctrl-C.
     work = len(batch) * task.work
     share(take_shots, useful_threads(threads, len(batch), work), work)

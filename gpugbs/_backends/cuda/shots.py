@@ -107,7 +107,8 @@ class DeviceShots:
         """Return the bytes that one shot's arrays take on the GPU."""
         complex_numbers = batch.loops.shape[1] + batch.cofactors.shape[1]
         # Each position has a vertex, a scale and a random number, in 4 + 8 + 8 bytes. Each shot has
-        # a status, an amplitude, and its number and attempt, in 4 + 16 + 16.
+        # a status, an amplitude, and its number and attempt, in 4 + 16 + 16. Each loop and each
+        # cofactor takes 16.
         return 20 * batch.vertices.shape[1] + 16 * complex_numbers + 36
 
     def kernel(self, name: str, **values: Any) -> Kernel:

@@ -1,17 +1,18 @@
 """The operations that the steps of a `Program` are made of. docs/sweep.md explains them.
 
-Each step names a vertex u. Below, lHaf is the loop hafnian (or the hafnian, if there are no loops),
-S is any subset of the pairs other than u's, and "all" is the set of all those pairs. The *table*
-holds lHaf(S) for every S. In ADD, sᵢ is the number of photons that mode i of m has so far.
-
-A shot has a vertex for each photon, and they stand in fixed pairs, in which each is the other's
-*partner*. "S + u" is the vertices of S together with u, and v is any one vertex. A vertex's *scale*
-multiplies all its edges. A *sweep* is a pass through all subsets S, from the smaller to the larger.
-
 A `Program` is the list of steps by which a *back end*, the CPU or a GPU, computes a shot's hafnian
 or draws its photons. The *edges* are the entries of the hafnian's matrix. A hafnian sums the
 products of the edges over all ways to match the vertices in twos. In a loop hafnian, a vertex may
 also stay unmatched, with its *loop* as its weight.
+
+A shot has a vertex for each photon, and they stand in fixed pairs, in which each is the other's
+*partner*. A vertex's *scale* multiplies all its edges. A *sweep* is a pass through all subsets of
+the pairs, from the smaller to the larger.
+
+Each step names a vertex u. Below, lHaf is the loop hafnian (or the hafnian, if there are no loops),
+S is any subset of the pairs other than u's, and "all" is the set of all those pairs. "S + u" is the
+vertices of S together with u, and v is any one vertex. The *table* holds lHaf(S) for every S. In
+ADD, sᵢ is the number of photons that mode i of m has so far.
 
 A SWEEP from u is followed by a step on u's partner, which is the vertex that DRAW or READ names.
 The partner is matched with some v, so the hafnian of all vertices is the sum over v of that edge

@@ -1,12 +1,11 @@
 """The task of finding permanents by Glynn's formula.
 
-2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], where the sum runs over the signs δ with δ₀ = 1.
+2ⁿ⁻¹·Per A = Σ (∏ᵢ δᵢ)·∏ⱼ Σᵢ δᵢ·A[i, j], where the sum runs over the signs δ with δ₀ = 1. The matrix
+A is n × n, and each of its rows i has a sign δᵢ = ±1.
 
 A set of c equal rows is one *digit* k = 0 … c, the number of their minus signs. It adds c − 2k
-times the row to the column sums, and has the weight (−1)ᵏ·C(c, k).
-
-The matrix A is n × n, and each of its rows i has a sign δᵢ = ±1. With digits, the sum has ∏(c + 1)
-terms in place of 2ⁿ⁻¹.
+times the row to the column sums, and has the weight (−1)ᵏ·C(c, k). With digits, the sum has
+∏(c + 1) terms in place of 2ⁿ⁻¹.
 
 The row whose sign is fixed is set apart first, and belongs to no digit. It is taken from the
 smallest set, where one row fewer saves the most terms, and the digits follow by rising c. A `Task`

@@ -1,9 +1,9 @@
 """Compute the joint cumulants of limited readings, in as many digits as they need.
 
-The mean product of such readings is a weighted sum of the generating function F at a few points
-for each detector. A cumulant is a difference of these products. It can be smaller than they are by
-any factor, as for dim light or many pixels, so this module computes it in decimal arithmetic and
-adds digits until the rounding no longer shows.
+A *limited* reading is one that has a largest value. The mean product of such readings is a weighted
+sum of the generating function F at a few points for each detector. A cumulant is a difference of
+these products. It can be smaller than they are by any factor, as for dim light or many pixels, so
+this module computes it in decimal arithmetic and adds digits until the rounding no longer shows.
 
 F(z) = ⟨∏ zᵢ^nᵢ⟩ is defined in `_states/generating.py`, with the `Layout` of the modes. It is a
 Gaussian integral over the quadratures, with the value exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). X and
@@ -17,11 +17,10 @@ modes that send all their photons to each detector, padded with −1. The `sprea
 several detectors, with the chances `spread`. Those come in independent groups, which start at
 `ends`, and only the last group is correlated with any residents.
 
-A *limited* reading is one that has a largest value. The `Readout` describes the detectors: their
-`most`, their `pixels` (None if they count photons), whether they clip, and their dark counts.
-`spread` is detectors × spreading modes. A *tuple* lists the detectors of one cumulant, whose
-*order* is its number of factors. `with_digits` sets the precision of the decimal arithmetic in a
-block, and `as_decimals` converts an array exactly.
+The `Readout` describes the detectors: their `most`, their `pixels` (None if they count photons),
+whether they clip, and their dark counts. `spread` is detectors × spreading modes. A *tuple* lists
+the detectors of one cumulant, whose *order* is its number of factors. `with_digits` sets the
+precision of the decimal arithmetic in a block, and `as_decimals` converts an array exactly.
 """
 
 import decimal
@@ -98,16 +97,17 @@ class LongCumulants:
 
         The unit is a complex multiply-add in double precision. `early` counts the decimal
         operations of the stages, and `last` those of `_finished`. Each is taken to cost 700 +
-        digits²/12 units. These constants, and the 40 and 100 for a root and an exponential, are
-        empirical weights.
+        digits²/12 units. These constants, and the 40 for a root and the 100 + digits for an
+        exponential, are empirical weights.
         """
         layout, digits = self.state.layout, self.spare_digits + _FIRST_DECADES
         # Each detector has so many points z, and so a tuple takes points^stages values of F.
         # `early` and `last` count the operations for one of those.
         points = 1 + (self.most if self.readout.clips else min(self.most, max(self.powers)))
         # `own` is the number of a detector's quadratures, and `sizes` has the rows of each
-        # spreading group's matrix. A stage with `later` detectors to go, its own included, updates
-        # the whole matrix for each of its quadratures. points^(later − 1) values share that work.
+        # spreading group's matrix, two for each mode and one for the means. A stage with `later`
+        # detectors to go, its own included, updates the whole matrix for each of its quadratures.
+        # points^(later − 1) values share that work.
         own = 2 * layout.residents.shape[1]
         sizes = 2 * np.diff(layout.ends, append=len(layout.spreading)) + 1
         early = sum(

@@ -1,12 +1,12 @@
 """Keep the set-up of `mps` for as long as its state lives, so that later runs reuse it.
 
+The method samples from a matrix product state, which has a *site* with a tensor for each mode. A
+*cut* divides the row of modes into two sides, and the *bond* size says how many of its heaviest
+Schmidt states are kept.
+
 The set-up has three levels. The `Cuts` depend on the state alone. A `Truncation` lists the Schmidt
 states that a bond size keeps, and the `Sites` describe its tensors. The sites take longest to make,
 so an estimate of the cost does without them. The package's `__init__.py` explains the words.
-
-In short, `mps` samples from a matrix product state, which has a *site* with a tensor for each mode.
-A *cut* divides the row of modes into two sides, and the *bond* size says how many of its heaviest
-Schmidt states are kept.
 """
 
 import threading

@@ -4,20 +4,20 @@ The entries G[n] are the Taylor coefficients of exp(uᵀ·A·u/2 + bᵀ·u), eac
 has one variable uᵢ for each mode. A density matrix has two, for the mode's ket and its bra. A and b
 travel together as the *bordered* matrix [[A, b], [bᵀ, 0]].
 
-Each axis has a recurrence, and any mean of those holds too. They differ only in how they magnify
-rounding errors. Modes that a beam splitter mixes need the mean over all of them, whereas separate
-bright modes are safest with the recurrence along the largest index alone. So the axes are put into
-*groups*, and each entry takes the mean over the group whose indices have the largest sum. A density
-matrix's kets form one group and its bras another. No grouping is sure to keep the digits, so
-`accuracy.py` checks the result, and may try again with a group for each axis.
-
 The table G has one axis for each variable, and eᵢ is a step of 1 along axis i. The recurrence of
 axis i comes from the derivative by uᵢ:
 
     √nᵢ·G[n] = bᵢ·G[n − eᵢ] + Σⱼ Aᵢⱼ·√(n − eᵢ)ⱼ·G[n − eᵢ − eⱼ]
 
-The mean over a group multiplies each of these by its √nᵢ and adds them up (see `fill`). The entries
-of b are called *loops*, and are zero if the state is not displaced.
+Any mean of the axes' recurrences holds too. They differ only in how they magnify rounding errors.
+Modes that a beam splitter mixes need the mean over all of them, whereas separate bright modes are
+safest with the recurrence along the largest index alone. So the axes are put into *groups*, and
+each entry takes the mean over the group whose indices have the largest sum. A density matrix's kets
+form one group and its bras another. No grouping is sure to keep the digits, so `accuracy.py` checks
+the result, and may try again with a group for each axis.
+
+The mean over a group multiplies each recurrence by its √nᵢ and adds them up (see `fill`). The
+entries of b are called *loops*, and are zero if the state is not displaced.
 
 Four decorators compile a function with numba. Python can call only a `kernel`, and a `helper` is
 for compiled code. An `inlined` or `pasted` function is a helper that is merged into its caller.

@@ -1,8 +1,8 @@
 """Name an argument in a message, in the way in which the user gave it.
 
 A Python program writes `max_photons=30`, and the command line writes `--max-photons 30`. A message
-that speaks of an argument therefore gets its name from `named` or `setting`, and the command line
-says with `spelled_as` which flags stand for which arguments.
+that speaks of an argument therefore gets its name from `named`, `keyword` or `setting`, and the
+command line says with `spelled_as` which flags stand for which arguments.
 """
 
 from collections.abc import Iterator, Mapping

@@ -1,8 +1,8 @@
 """Compute one tiny permanent by expanding it along its rows, in a single compiled call.
 
-Going through a back end would take several times as long. For a set S of k columns, let P(S) be the
-permanent of those columns and the first k rows. Asking which column the last of these rows takes
-gives
+Going through a back end would take several times as long. For a set S of k columns of the matrix A,
+let P(S) be the permanent of those columns and the first k rows. Asking which column the last of
+these rows takes gives
 
     P(S) = Σ_{j ∈ S} A[k − 1, j]·P(S − j)
 

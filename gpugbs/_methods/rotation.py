@@ -12,7 +12,8 @@ This treats the photons as labelled particles, and U as a gate on each of them. 
 their places has an amplitude proportional to its lHaf, which is the same for every order. So the
 first list is an exact sample if its order is random. A gate on one photon leaves the joint
 distribution of the others alone, so the list is still exact after every move. This is gate-by-gate
-sampling (Bravyi, Gosset and Liu, arXiv:2112.08499).
+sampling (Bravyi, Gosset and Liu, arXiv:2112.08499). Where a strategy without hafnians is cheaper,
+it places the photons instead (`Rotation.make_groups`).
 
 The pure state is exp(a†Ba†/2 + γ·a†)|0⟩ with B = U·diag(λ)·Uᵀ. Its *loops* are γ in the outputs,
 and c = Uᴴ·γ in the inputs. `total_first/group.py` states the contracts of a group's methods.
@@ -135,7 +136,7 @@ class RotationGroup(TaskGroup):
         The padding vertex has a last row and column of zeros. With few inputs (`is_narrow`), the
         matrix is stored as a factor F, whose F·Fᵀ gives the edges. F is U, the identity and a row
         of zeros, stacked and multiplied by √λ. The leading axis of length 1 says that all shots
-        share the matrix.
+        share the matrix. `outputs` says that a draw can put a photon only in the first m kinds.
         """
         unitary, values, m = self._coupling.takagi[1], self.squeezing, len(self.modes)
         if self._coupling.is_narrow:

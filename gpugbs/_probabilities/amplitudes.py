@@ -2,20 +2,20 @@
 
 A pure state has p(s) = p(0)·|lHaf(B_s)|²/∏sᵢ!, with an n × n matrix. A mixed state has
 p(s) = p(0)·lHaf(A_s)/∏sᵢ!, where each photon in mode i brings the pair of vertices (i, i + m).
+Here p(0) is the probability of the vacuum, m the number of modes, and n the pattern's total. B
+pairs photons, C makes the state mixed, and A = [[B, C], [C̄, B̄]] has a row for each mode's ket and
+then one for each mode's bra. B_s and A_s repeat the rows and columns of mode i sᵢ times, with the
+displacement's vector γ on the diagonal. A vertex's *kind* is its row in B or A.
 
 This module builds those matrices, and has a back end compute the hafnians of many patterns by
-*sweeps*, the dynamic programme of docs/sweep.md. `readings.py` decides which patterns get one.
+*sweeps*, the dynamic programme of docs/sweep.md. `readings.py` decides which patterns get one. A
+single pattern can also go to the machinery of `hafnian`, or to `crowded.py`.
 
 The matrices B and A are the graph's *edges*, and γ its *loops* (see `_states/bargmann.py`). A
 *position list* names the mode of each photon, so the counts (2, 0, 1) become (0, 0, 2).
 A pattern's *weight* is p(s)/p(0), and *work* is modelled time in complex multiply-adds. A *gauge*
 is a factor near 1, such as GAUGE, that cancels exactly but changes every rounding. A value that
 stays the same in another gauge has thus kept its digits.
-
-Here p(0) is the probability of the vacuum, m the number of modes, and n the pattern's total. B
-pairs photons, C makes the state mixed, and A = [[B, C], [C̄, B̄]] has a row for each mode's ket and
-then one for each mode's bra. B_s and A_s repeat the rows and columns of mode i sᵢ times, with γ on
-the diagonal. A vertex's *kind* is its row in B or A.
 
 A *program* is the list of steps of a sweep of one size (`_backends/tasks/program.py`). A *back end*
 runs it on the CPU or a GPU, and is `Bounded` by the memory that it may use.
@@ -193,6 +193,7 @@ class Amplitudes:
         the two results must then agree to the relative error ACCURACY. A small weight needs no
         digits of its own for a draw, since only its share of the sum of all weights matters.
         """
+        # One program serves all patterns, so it allows for every mode being occupied.
         task, backend = self.task(positions.shape[1], self.modes), self.backend("cpu", [])
         logs = again = self._evaluate(backend, task, positions)
         if _needs_second_sweep(task, logs):

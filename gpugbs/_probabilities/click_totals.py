@@ -2,7 +2,8 @@
 
 Let eⱼ be the sum of those chances over all sets of j among the m detectors. Then c clicks have the
 probability P(c) = Σⱼ (−1)^(j − m + c)·C(j, m − c)·eⱼ. That alternating sum can be far smaller than
-its terms, so the eⱼ are computed in as many digits as it needs.
+its terms, so the eⱼ are computed in as many digits as it needs, up to about 93 and within a budget
+of work.
 
 A detector is *dark* if it does not click. The formula is inclusion and exclusion for exactly m − c
 dark detectors. X and d are the excess and the centre of `_states/moments.py`: the covariance above
@@ -85,7 +86,7 @@ def _of_group(moments: Moments) -> tuple[Array, Array]:
     """Return the logs of the probabilities of 0 … m clicks in one group, and of their errors."""
     m = len(moments.amplitude)
     # The back end wants the quadratures in the order x₁, p₁, x₂, p₂, …. `own` lists their indices
-    # in X and d in that order.
+    # in X and d in that order, given that a mode's p lies m entries after its x.
     own = quadratures(np.arange(m), m)
     excess, centre = moments.excess[np.ix_(own, own)], moments.centre[own]
     # `growth` is a term's error in units of one rounding. It rises with the m modes that are

@@ -1,6 +1,9 @@
 """The probability of each total photon number, to six digits.
 
-`Totals` has the eigenvalues q of the matrix A, and its recurrence is right for nearly every state.
+The matrix A is X·(I + X)⁻¹, where X = (covariance − I)/2 is the state's excess over the vacuum. It
+is the sum of a term from B, which pairs photons, and a term from C, which is 0 in a pure state.
+
+`Totals` has the eigenvalues q of A, and its recurrence is right for nearly every state.
 It can fail in two ways. An odd total of dim or nearly lossless light rests on sums q + q′ of two
 eigenvalues that almost cancel. And a displacement along a squeezed quadrature makes the terms of
 the recurrence alternate. Both are detected here. The first is repaired by finding the eigenvalues
@@ -14,8 +17,6 @@ The generating function is Σ P(n)·zⁿ/P(0) = ∏ exp(e·z/(1 − q·z))/√(1
 quadrature. q and e have the shape 2 × modes. B alone gives pairs of eigenvalues ±λ, which share a
 column, so Σq = 2·tr C, and P(1)/P(0) = tr C + Σe.
 
-A is X·(I + X)⁻¹, where X = (covariance − I)/2 is the state's excess over the vacuum. It is the sum
-of a term from B, which pairs photons, and a term from C, which is 0 in a pure state.
 `state.expansion` holds B and C for each of the state's independent `sources`, and log P(0) as
 `log_vacuum`. `Totals.log_probabilities(most)` runs the recurrence of `_in_decimals`, in another
 form and in double precision, and returns log P(0) … log P(most).

@@ -2,8 +2,9 @@
 
 The forms that the samplers use round a loss of 10⁻¹² away, since no run could notice it. Yet a
 pattern that only this loss makes possible has a probability, and a user may ask for it. So a state
-also remembers its *origin*, in which the lost light has modes of its own. An origin holds only
-references, and computes nothing until a probability is asked for.
+also remembers its *origin*, in which the lost light has modes of its own, unless the state is known
+only by its moments. An origin holds only references, and computes nothing until a probability is
+asked for.
 
 The *Bargmann form* (`bargmann.py`) writes an undisplaced state as exp(zᵀBz/2 + zᵀCw + wᵀB̄w/2)
 times its vacuum probability, with variables z for the modes' kets and w for their bras. A bar means

@@ -3,7 +3,8 @@
 // squeezers at all inputs of a lossless interferometer U, and W = U·Uᵀ. By Theorem 1 of
 // arXiv:1908.10070, the chance of the modes X of the first photons is proportional to
 // Σ G(|A|)·Per(S_AB)·Haf(X ∖ A)·conj Haf(X ∖ B), over subsets A and B of equal size. The factors G
-// are binomial coefficients (`_backends/tasks/marginals.py`).
+// are binomial coefficients (`_backends/tasks/marginals.py`). Haf is the hafnian of the matrix W
+// between the photons' modes, and S_AB is 1 where a photon of A and one of B share a mode.
 //
 // Let X_k = (x₁ … x_k) be the photons so far. The table holds H_k[A] = Haf(X_k ∖ A) for subsets A,
 // listed by size and then by "rank", which is the place among those of one size in the order of
@@ -25,13 +26,11 @@
 // Each photon takes three kernels: `marginal_sums` finds the form, e and C, `marginal_draw` weighs
 // the candidates and draws one, and `marginal_advance` makes the next table.
 //
-// Haf is the hafnian of the matrix W between the photons' modes, and S_AB is 1 where a photon of A
-// and one of B share a mode. A hafnian needs an even number of photons, so the table has only the
-// sizes with the parity of k, up to min(k, n − k), since G is 0 beyond n − k. The first term of the
-// weight comes from expanding Haf(X_k + l ∖ A) along the new photon. C comes from the subsets that
-// hold the new photon. The last term comes from the growth of g where the new photon joins others
-// in their mode: each of those adds C through the subsets with the new photon, and its eᵢ through
-// those without.
+// A hafnian needs an even number of photons, so the table has only the sizes with the parity of k,
+// up to min(k, n − k), since G is 0 beyond n − k. The first term of the weight comes from expanding
+// Haf(X_k + l ∖ A) along the new photon. C comes from the subsets that hold the new photon. The
+// last term comes from the growth of g where the new photon joins others in their mode: each of
+// those adds C through the subsets with the new photon, and its eᵢ through those without.
 //
 // `Shots` (common/shots.cuh) has the photons' modes in `vertices`, and a status that is FINISHED
 // unless the shot has failed. `Prefixes` (subsets.cuh) has W and k. A "quad" is four complex

@@ -11,7 +11,7 @@
 // The classes fall into three levels, by the memory that holds their cofactors:
 //   inner   Two pairs, whose four subsets a thread keeps in registers.
 //   middle  The next pairs, up to six. Their cofactors stay in shared memory.
-//   top     The rest. Only their cofactors pass through global memory.
+//   top     The rest. Only their cofactors pass through global memory, unless a sweep is stored.
 // The middle and top classes together are the "outer" ones. A "tile" is one subset of the top
 // classes, combined with every subset of the others. A "cell" holds the cofactors of one class's
 // two vertices, for one outer subset and all four inner ones (cells.cuh).

@@ -2,7 +2,8 @@
 
 The named rivals send other light through the same interferometer: squashed or thermal light, or
 distinguishable photons. Each source keeps its mean number of photons, so a rival cannot be told
-from the state by its brightness alone. The rival "uniform" needs no state.
+from the state by its brightness alone. The rival "uniform" needs no state. A user may also give any
+states as rivals.
 
 A *set-up* is a group of sources with their interferometer. A state has one, or several if it was
 combined from independent parts, or none if it was given as a covariance matrix or a graph. Squashed

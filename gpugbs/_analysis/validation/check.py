@@ -34,7 +34,7 @@ class Check(NamedTuple):
     panel: Callable[[], Panel] | None = None  # computes the numbers for the figure
     too_few: bool = False  # it passed, but with so few shots only a gross error could have shown
     slope: tuple[float, float] = (math.nan, math.nan)  # (slope, error) of cumulants; see slopes.py
-    reach: str = ""  # words for the error that would just have failed it
+    reach: str = ""  # words for about the least error that would have failed it
     left_out: str = ""  # why it could not be made, as a phrase that follows "left out,"
 
     def over(self, shots: int) -> "Check":

@@ -1,6 +1,7 @@
 """The exact means and pair products of the counts, under a condition on the total photons.
 
-sᵢ is the count of mode i, and a shot's total is the sum of its counts.
+sᵢ is the count of mode i, and a shot's total is the sum of its counts. The distribution of that
+total is found here too, with or without the condition.
 
 `options` holds the detectors and the *conditions*, which keep only some shots. `options.photons` is
 the total if that is fixed, and `measurement.most_photons` is the largest total that is allowed.
@@ -38,6 +39,7 @@ def total_distribution(state: State, options: Options, top: int) -> Array:
     if options.photons is not None:
         return (np.arange(top + 1) == min(options.photons, top)).astype(float)
     # These are log P(0), log P(1), … without conditions, up to the total in the last argument.
+    # Those up to the limit are all needed to normalise them.
     logs = log_total_counts(state, options.measurement.detector, max(top, most or 0))
     if most is not None:
         logs[most + 1 :] = -np.inf

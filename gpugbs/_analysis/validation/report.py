@@ -3,7 +3,7 @@
 A `Check` is one row of the table, with its text as `detail` and its deviation as `sigma`. It fails
 from THRESHOLD σ on, and `is_close` if it passes with 3.5σ or more. Without a `sigma` it counts as
 passed: it was either skipped, or `is_only_reported`, which means that its result is shown but takes
-no part in the verdict. Its `reach` names the error that would just have failed it.
+no part in the verdict. Its `reach` names roughly the least error that would have failed it.
 
 The data may be a `Statistics`, which has only moments and a histogram of the totals. NO_SHOTS and
 NEEDS_SHOTS then say that a check lacks the single shots, after "Left out," and in the table.

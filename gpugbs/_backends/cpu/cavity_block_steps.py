@@ -364,6 +364,8 @@ def draw_block(
             # edges. Only then do the guards of `cavity_guards.py` limit the Gaussian and the count.
             is_rough = left_out > 0 and modes.strengths[mode] > 0
             if is_rough:
+                # `bare` is the self-edge and the loop without mean fields. The guard measures from
+                # those how far the mean fields have moved the Gaussian.
                 bare, widest = (own, complex(shots.start[row, mode])), modes.widest_edges[mode]
                 edge, loop = restrained((edge, loop), bare, z, float(widest), block.most_surprise)
             # `set_conditional` expects the mode after the `exact` photons, and in `conditional` its
@@ -378,6 +380,7 @@ def draw_block(
             set_conditional(conditional, scratch.edges, scratch.loops, exact, scratch.table)
             count = _draw_count(scratch, results.uniforms[index], mode)
             if is_rough:
+                # A count above the ceiling is replaced by |z|², or by the ceiling if that is less.
                 count = plausible_count(count, z, modes.ceilings[mode])
             photons[k] = results.counts[place, mode] = count
             # The focus was chosen before the block, so the block's own photons are left out.

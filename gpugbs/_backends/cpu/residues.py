@@ -102,7 +102,8 @@ def execute(
             _take_residues(primes[at], roots[at], *given, powers, residues, counter)
             algorithm(primes[at], residues, found[at, own], counter)
 
-    # This calls take_items(thread, counter) on each thread, and waits for them all.
+    # This calls take_items(thread, counter) on each thread, and waits for them all. If the `work`
+    # is long, the calling thread only waits, so that it can answer Ctrl-C.
     share(take_items, threads, work)
     # Turn vectors × matrices × lanes into matrices × primes, and drop the repeated primes.
     rows.residues[:] = found.swapaxes(0, 1).reshape(count, -1)[:, :wanted]

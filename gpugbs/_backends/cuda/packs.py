@@ -78,7 +78,8 @@ def run(program: Program, shots: DeviceShots, sizing: Sizing, room: int) -> None
     # A draw weighs each mode by a sum over the vertices, or over the columns of a factored graph.
     work = _work(program, shots.modes * (rank or 2 * program.pairs))
     bytes_each = footprint(program, precision)
-    # This is the shape of a block with the largest pack that fits, of 2^pack_bits shots.
+    # This is the shape of a block with the largest pack that fits, of 2^pack_bits shots. The rank
+    # enters the shared memory that a draw needs.
     block = layout.block(program, precision, rank, sizing, is_alone=False)
     # Give each shot its own block if a pack would take too long, or too much memory.
     if work * (1 << block.pack_bits) > budget or bytes_each << block.pack_bits > room:

@@ -87,13 +87,14 @@ def add_terms(gpu: Launcher, named: dict[str, Any], terms: Array, room: int) -> 
             count = len(alike[chunk])
             own = named | {"chosen": gpu.upload(alike[chunk], np.int64), "each": warps * launched}
             own["results"] = gpu.empty(2 * warps * launched * count, np.complex128)
-            # A `Kernel` takes its arguments by name, from `own` and from `set`. `launch` takes the
-            # number of blocks, and then each one's threads, work and bytes of shared memory.
+            # A `Kernel` is given its name and precision, and takes its arguments by name, from
+            # `own` and from `set`. `launch` takes the number of blocks, and then each one's
+            # threads, work and bytes of shared memory.
             sums = Kernel(gpu, "glynn_sums", "double", own).set(
                 parts=parts, launched_parts=launched
             )
             # Each warp of `glynn_sums` writes its own two results, and `add_parts` adds a matrix's
-            # `each` pairs of them to its sums.
+            # `each` pairs of them to its sums. That number is also given as a block's work.
             for first in range(0, parts, launched):
                 sums.set(first_part=first).launch(launched * count, WARP * warps, work, shared)
                 Kernel(gpu, "add_parts", "double", own).launch(count, WARP, warps * launched)

@@ -177,7 +177,8 @@ class Cavity(Task):
         """Estimate the work of one step, with so many occupied modes behind it."""
         focus, sent = min(self.focus, self.photons), 1 + self.rounds
         # `due` estimates the messages that a step sends again, and `sums` counts the focus's sums
-        # over the occupied modes. The numerical factors are empirical weights.
+        # over the occupied modes: one for each loop, and one for each edge in the lower triangle,
+        # of the focus and the mode at hand. The numerical factors are empirical weights.
         due = 1.3 * self.pure_share**2 * occupied / self.modes / self.threshold
         sums = (min(focus, occupied) + 1) * (min(focus, occupied) + 4) / 2
         each = 20 * sent + 0.7 * sums + 2.5 * min(due, sent * occupied)
@@ -191,7 +192,8 @@ class Cavity(Task):
         """The estimated work of one shot, with its dense matrix products."""
         # The occupied modes grow from 0 to twice their mean. The shares are about 1 ± 1/√3, the two
         # points of Gauss's rule for the mean over that range. The 500 and the 1/3 for the products
-        # are empirical weights.
+        # are empirical weights. For each mode, the products run over the modes for B·z and over the
+        # rank for γ, and 4·inputs is an allowance for those with U.
         steps = sum(self.step_work(share * self.occupied) for share in (0.4, 1.6)) / 2
         return self.modes * (steps + 500 + (self.modes + 4 * self.inputs + self.rank) / 3)
 

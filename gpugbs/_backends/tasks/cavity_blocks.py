@@ -5,13 +5,16 @@ of modes, one step hardly moves the other modes' fields. So those are renewed on
 *block* of modes, by matrix products over a whole *panel* of shots. The modes before the block are
 the *background*, and within the block they respond only linearly.
 
-The method draws a *shot*, which is one sample, from a state exp(a†Ba†/2 + γ·a†)|0⟩ with a random γ.
-It draws a heterodyne outcome for every mode, and replaces those by photon counts, one mode in each
-*step*. The entries of B are *edges*. A mode's *field* or *loop* is the linear coefficient of its a†
-given the other modes, and its *self-edge* is the quadratic one, Bᵢᵢ + Λ. If the field of a counted
-mode changes by δ, its amplitude gains the factor exp(μ·δ + χ·δ²/2). Its *message* (y, x) to the
-other modes is a capped copy of this *response* (μ, χ). A mode has *heard* a change once its field
-includes it. The *back ends* are the CPU and the GPU, and a *task* describes a job for either.
+The method draws a *shot*, which is one sample, from a state exp(a†Ba†/2 + γ·a†)|0⟩ with the pairing
+matrix B and random loops γ. It draws a heterodyne outcome z for every mode, and replaces those by
+photon counts, one mode in each *step*. The entries of B are *edges*. A mode's *field* G, or *loop*,
+is the linear coefficient of its a† given the other modes. Its *start* is γ + B·z, its field before
+any mode is counted. If the field of a counted mode changes by δ, its amplitude gains the factor
+exp(μ·δ + χ·δ²/2). The pair (μ, χ) is its *response*, and its *message* (y, x) to the other modes is
+a capped copy of that. Its *echo* Λ = Σⱼ Bᵢⱼ²·xⱼ is how its own message comes back to it through the
+others, and its *self-edge* is the quadratic coefficient of its a†, Bᵢᵢ + Λ. A mode has *heard* a
+change once its field includes it. The *back ends* are the CPU and the GPU, and a *task* describes a
+job for either.
 
 To *answer* is to find a mode's message (y, x) from its field G and its self-edge. A mode's *change*
 is c = y − z, where y = 0 if it is empty. A mode adds its edges times z to the others' fields until
@@ -23,12 +26,9 @@ the block, and should feel the average over the block's steps. So the lead is co
 the share of those steps that follow the mode's own. Its own step counts as half a step. A subclass
 of `Panel` sets the leads.
 
-The formulas use these symbols. B is the state's pairing matrix, γ its loops, and z the heterodyne
-outcomes. A mode's *start* is γ + B·z, its field before any mode is counted. Its *echo* Λ = Σⱼ
-Bᵢⱼ²·xⱼ is how its own message comes back to it through the others. Its *strength* ν is Σ|B|² over
-its edges to the others. Its *stiffness* κ is at most ν, and sets the cap on a response that would
-diverge. R is the edges that the background adds between the modes of the block and the *focus*, the
-few earlier photons that are treated exactly.
+A mode's *strength* ν is Σ|B|² over its edges to the others. Its *stiffness* κ is at most ν, and
+sets the cap on a response that would diverge. R is the edges that the background adds between the
+modes of the block and the *focus*, the few earlier photons that are treated exactly.
 """
 
 import math
@@ -99,9 +99,10 @@ class CavityBlocks(Cavity):
     def graph_size(self) -> int:
         """The number of entries in the padded matrices that stay on a GPU.
 
-        They are B, its factor of modes × inputs, and the 1 + rank rows over the modes and the
-        inputs that give the random displacement. The inputs' part is also held transposed, so the
-        inputs count twice.
+        They are B, its factor of modes × inputs, and 1 + rank rows that give the random γ in the
+        modes and the shift that it causes in the inputs' mean outcomes. The inputs count twice, as
+        an allowance for the factor's transpose. The back end reserves 24 bytes for an entry that
+        takes 8, which also covers the further copies of B and of the factor, and the `squares`.
         """
         modes, inputs = self.padded
         return (modes + self.rank + 1) * (modes + 2 * inputs)
@@ -147,6 +148,9 @@ class CavityBlocks(Cavity):
         # `news` and the five rows of `weighted` (see `Panel`). Directly, B·c costs a visit as much
         # as the background has modes, which is 2m/3 on average over the visits.
         each = min(2 * self.inputs, 2 * self.modes / 3) + self.pairs + 7 * self.block
+        # A renewal of the echoes costs the background's size squared, which is m²/3 on average. The
+        # outcomes take a product of modes × rank for γ, and four of modes × inputs: one into the
+        # inputs and one back for z, and two more for B·z.
         once = self.modes * (self.modes**2 / (3 * self.echo_span) + 4 * self.inputs + self.rank)
         steps = self.modes * (2500 + 40 * self.block + 60 * self.brightest)
         return _PRODUCT_WORK * (visits * each + once) + 200 * visits + steps

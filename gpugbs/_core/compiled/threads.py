@@ -5,7 +5,8 @@ Unlike numba's own threading layers, that survives a fork and serves several cal
 is counted in complex multiply-adds.
 
 `share` gives the same counter to all its threads. Each one calls `claim` for the index of its next
-item, until that index lies beyond the last item. So a fast thread simply does more items.
+item, until that index lies beyond the last item. So a fast thread simply does more items. Where
+items depend on earlier ones, one thread instead leads, and `offer`s them a few at a time.
 
 `inlined` compiles a small function that only compiled code can call, and merges it into its
 callers.

@@ -49,7 +49,7 @@ def dark_ratios(state: State, pixels: int, tuples: Array) -> Array:
     residents, order = state.layout.residents, tuples.shape[1]
     size = 2 * order * residents.shape[1] + 1
     inputs = (*state.generating.light, residents, float(pixels), np.ascontiguousarray(tuples))
-    # The work only decides how many threads start. It is an empirical 200 multiply-adds a subset.
+    # The work only decides which threads take part. It is an empirical 200 multiply-adds a subset.
     out, work = np.zeros((1 << order, len(tuples))), 200.0 * (len(tuples) << order)
 
     def take_tuples(_: int, counter: Array) -> None:

@@ -99,7 +99,7 @@ class Effort(NamedTuple):
 def estimate(state: State, options: Options, effort: Effort, backend: Bounded) -> Estimate:
     """Return the error of the shots that these options of the method accept on this back end.
 
-    It is computed once for a state.
+    It is computed once for each state, task, effort and set of conditions.
     """
     # `set_up` is cached with the state, and its `errors` holds the estimates made so far.
     measurement, known = options.measurement, set_up(state).errors
@@ -108,6 +108,7 @@ def estimate(state: State, options: Options, effort: Effort, backend: Bounded) -
     # block.
     conditions = measurement.conditions and (measurement.name, measurement.detector.detector)
     threads = options.threads or default_threads()
+    # The trials are drawn on `backend` only with a block, and otherwise on the CPU.
     trials = Trials(state, options.focus, threads, options.block, backend)
     if (key := (trials.task, trials.backend.name == "cpu", effort, conditions)) not in known:
         known[key] = _conditioned(trials, options, effort) if conditions else _free(trials, effort)

@@ -73,8 +73,9 @@ from gpugbs._methods.sizes import host_room
 ENTRY_BYTES = 48
 FIRST_ENTRIES = 1 << 11  # the room for a table at first
 # For each number n of open photons, this is the size of a table beyond which hafnians are taken to
-# be cheaper. It is half of n²·2^(n/2), which is how the cost of those grows. The half is a chosen
-# weight, and affects only the speed. MAX_COPIES is the most photons that a table can take.
+# be cheaper. It is half of n²·2^(n/2), which is how the cost of those grows, or FIRST_ENTRIES if
+# that is more. The half is a chosen weight, and affects only the speed. MAX_COPIES is the most
+# photons that a table can take.
 MOST_ENTRIES = np.array(
     [max(FIRST_ENTRIES, n**2 * 2 ** (n / 2 - 1)) for n in range(MAX_COPIES + 1)]
 )

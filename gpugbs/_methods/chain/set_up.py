@@ -223,6 +223,7 @@ def all_tilts(state: State, measurement: Measurement) -> AllTilts:
             moments = Moments.from_quadratures(*state.principal_axes.tilted(common))
             moments = moments.reduced(herald.modes)
         most = max(1, _MOST_TILT / common)
+        # If the readings are clicks, each aims at one photon, with a tilt of at least 1.
         return herald_tilts(moments, herald.readings, measurement.detector.only_clicks, most)
 
     common = 1.0

@@ -185,6 +185,7 @@ def _measure(
         one_mode.interpolate(
             values[start : start + degree + 1], scratch.circle, scratch.coefficients
         )
+    # These select the random numbers, of which each mode has its own.
     source = ordered.key, shots.shots[row], shots.attempts[row], PLACEMENT + mode
     # This expands the mode's state in Fock amplitudes, and draws its count or click. It reports
     # lost digits if p shrinks the weight to _MOST_CANCELLATION or less. After a click, z is the

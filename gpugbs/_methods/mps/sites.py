@@ -1,14 +1,14 @@
 """Make the sites of a truncation: weigh each tensor's columns, and keep those that matter.
 
+A mode's tensor T[α; i, β] has a row for each Schmidt state α on its left. A column joins a *level*
+i, the mode's count, with a Schmidt state β on its right. Those states are Fock states of *bond
+modes*, and `Bond` in `_backends/tasks/mps.py` lists them with the even totals first. A state has a
+*slot* for each bond mode that it occupies, and its *parents* are the states with one photon fewer.
+T is zero unless its row and its column have the same parity. `Joint` in `cuts.py` holds the
+matrices K₁₁, K₁₂ and K₂₂ from which T follows.
+
 The *height* of a Schmidt state β is the number of levels i whose columns (i, β) are kept. A tensor
 is held as two *sectors*, one for each parity. The package's `__init__.py` explains the other words.
-
-In short, a mode's tensor T[α; i, β] has a row for each Schmidt state α on its left. A column joins
-a *level* i, the mode's count, with a Schmidt state β on its right. Those states are Fock states of
-*bond modes*, and `Bond` in `_backends/tasks/mps.py` lists them with the even totals first. A state
-has a *slot* for each bond mode that it occupies, and its *parents* are the states with one photon
-fewer. T is zero unless its row and its column have the same parity. `Joint` in `cuts.py` holds the
-matrices K₁₁, K₁₂ and K₂₂ from which T follows.
 
 T holds the Fock amplitudes of vacuum·exp(zᵀK₁₁z/2 + zᵀK₁₂w + wᵀK₂₂w/2), where w stands for the left
 bond modes, and z for the mode itself and then the right ones. A joint calls the three matrices

@@ -9,7 +9,8 @@ A *trial* draws the inputs' loops c, which are random in a mixed state, and then
 inverting its cumulative distribution. Trials are repeated until the total is accepted. To make that
 likely, the state may have been *tilted*, which weighs n photons by tiltⁿ (`inputs.py`). That
 changes nothing at a fixed total. Under a cap on the total, the tilt is at most 1, and is undone by
-rejecting some trials.
+rejecting some trials. A pure state with a fixed total can instead have tables, from which the
+counts are drawn given that total, with no rejection (`_draw_given_total`).
 
 An input has the Fock amplitudes aₙ of `_states/fock.py` for b = λ, where a₀ = 1. It holds n photons
 with the probability |aₙ|²/Z, where

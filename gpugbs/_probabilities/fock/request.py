@@ -1,5 +1,7 @@
 """Check a herald, its detectors and the cut-offs of the other modes.
 
+This module also finds the herald's probability, and refuses a job that is too large or too slow.
+
 A *herald* is the condition that some modes have given readings. A *reading* is what a detector
 reports, which pixels, a largest reading or dark counts can make differ from its count of photons.
 The cut-off of a mode is its number of Fock states in the result.

@@ -1,12 +1,14 @@
 """Check the samples' log-probabilities against those of simulated shots with the same totals.
 
 Exact samples are usually more probable, on average, than those of a classical imitation, but a
-difference of either sign counts. A single pattern that cannot occur fails the check.
+difference of either sign counts. Only patterns of small totals are compared. A single pattern that
+is found to be impossible fails the check.
 
 A *pattern* is one shot's row of readings, and its *total* is their sum. Its *score* here is its
-log-probability under the state. The `Trial` holds the samples, the state and the detector
-(`trial.py`). `detector.counts_photons` says that a reading is the plain photon count. All limits
-here are chosen, and trade the time of the check against its power.
+log-probability under the state, which for photon counts is conditional on the total. The `Trial`
+holds the samples, the state and the detector (`trial.py`). `detector.counts_photons` says that a
+reading is the plain photon count. All limits here are chosen, and trade the time of the check
+against its power.
 
 A `Check` is one row of the report. It has a name, a deviation in σ, a text, and perhaps a function
 that makes its panel of the figure. It fails at THRESHOLD, which is 5σ. A deviation of None means
@@ -49,7 +51,8 @@ def _check(trial: Trial) -> Check:
     """Look for impossible patterns, and then compare the mean log-probability of small ones.
 
     The rows are taken in random order as far as the budget of work allows, and none may need over a
-    twentieth of it. `reach` is the error that would just have failed the check.
+    twentieth of it. `reach` is THRESHOLD standard errors of the mean difference, which is about the
+    least error that would have failed the check.
     """
     name = "log-probability"
     # A detector has `pixels` if it reports clicks, whether of one pixel or of several.

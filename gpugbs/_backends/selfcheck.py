@@ -1,8 +1,9 @@
 """Check a GPU before it is trusted.
 
-Each kernel that a job needs is run on a small input, and its result is compared with the CPU's. A
-task names its checks in `self_checks`, and `CHECKS` maps those names to functions. The inputs and
-the sizes of the launches are chosen so that a small problem takes the paths of a large one.
+Each kernel that a job needs is run on a small input, and its result is compared with the CPU's,
+which comes from the back end or from a plain formula. A task names its checks in `self_checks`, and
+`CHECKS` maps those names to functions. The inputs and the sizes of the launches are chosen so that
+a small problem takes the paths of a large one.
 
 So most sizes and scales below are simply chosen, and a comment says so where one has to reach a
 certain path. All inputs come from fixed seeds. A `CudaBackend` is one GPU at one precision, and its
@@ -343,6 +344,7 @@ def small_hafnians(gpu: CudaBackend, matrices: Array) -> Array:
         named["matrices"] = launcher.upload(matrices, dtype)
         kernel = Kernel(launcher, "small_hafnians", gpu.precision, named)
         # The arguments are the blocks, and each block's threads, work and bytes of shared memory.
+        # The work is a rough allowance, which only decides where the grid is cut into launches.
         kernel.launch(count, WARP, n * 2**n, hafnian_bytes(n, dtype))
         return named["hafnians"].get()
 
@@ -364,6 +366,7 @@ def collision_permanents(gpu: CudaBackend, prefixes: Array, subsets: Array) -> A
         named["permanents"] = launcher.empty(count * pairs, np.float64)
         kernel = Kernel(launcher, "collision_permanents", gpu.precision, named)
         # Each prefix gets a block of two warps, with shared memory for k integers of four bytes.
+        # Its work is a rough allowance of k for each pair of masks.
         kernel.launch(count, 2 * WARP, k * pairs, 4 * k)
         return named["permanents"].get().reshape(count, pairs)
 

@@ -3,7 +3,8 @@
 The first test is a cheap estimate of the rounding error. If that leaves doubt, the hafnian is
 computed again with every entry *shaken*, which means changed by about 10⁻¹³ of itself. That is a
 few hundred times the entry's own rounding, so every rounding on the way falls anew. The two values
-then agree to seven digits only if rounding has left those alone.
+then agree to seven digits only if rounding has left those alone. A far harder shake can tell
+whether a value that fails this test is a true zero.
 
 What is left of a sum that cancels is a few units of its terms' last digit, and two such remainders
 are often equal by chance. So each shaken graph also has all its vertices scaled by a complex

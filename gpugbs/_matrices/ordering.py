@@ -42,7 +42,7 @@ class Order(NamedTuple):
 
 
 def narrow_order(graph: Repeated) -> Order:
-    """Return the best of the given order and three greedy ones.
+    """Return the best of the given order and up to three greedy ones, stopping at a cheap one.
 
     Each greedy order starts at the vertex where the one before it ended.
 

@@ -6,7 +6,8 @@ work. A shot is the first of its *attempts* that meets the run's conditions. Eac
 of photons or clicks in its hafnians, and its `limit` is the largest that it can take.
 
 To *foresee* the sizes is to draw them before the shots. If a method can, the first shots are priced
-one by one. All other shots, however many, are priced by the distribution of their sizes.
+one by one. All other shots, however many, are priced by the distribution of their sizes, or by the
+first shots' mean if that distribution is only bounded.
 
 A method's `Sizes` (`_methods/sizes.py`) has that distribution for each stage, as `chances`.
 `is_exact` says that it is known, and not just bounded, and `reached(p)` gives the size that each

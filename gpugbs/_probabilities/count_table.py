@@ -1,10 +1,12 @@
-"""Compute a table of counts by the recurrences in `fock/`, without checking its digits.
+"""Compute a table of counts by a recurrence or a series, without checking its digits.
 
-A pure state's table is the square of its amplitudes, and any other's comes from the *levels* of
-`fock/levels.py`. A `Window` (`doubtful_entries.py`) says which patterns the table has. B and C are
-the pairing and mixing parts of the state's matrix (see `_states/bargmann.py`).
+A pure state's table is the square of its amplitudes (`fock/recurrence.py`), unless it has internal
+modes, dark counts or a rare herald, or the amplitudes leave the range of a double. Any other table
+comes from the *levels* of `fock/levels.py`, or from `series.py` if that applies and is quicker. A
+`Window` (`doubtful_entries.py`) says which patterns the table has. B and C are the pairing and
+mixing parts of the state's matrix (see `_states/bargmann.py`).
 
-A level is the result for one pattern of counts, which that recurrence builds from the levels of
+A level is the result for one pattern of counts, which a recurrence builds from the levels of
 lower counts. Each is held in a unit of its own, so that it cannot underflow. A *herald* is the
 condition that some detectors show given readings, and the table is divided by its probability.
 `__init__.py` defines internal modes, dark counts, gauge and work.
@@ -132,7 +134,8 @@ class Counts:
         """
         state, counts = self.window.state, self._detection[1].readings
         # Such sources show as modes that *spread*, whose photons can reach several detectors.
-        # `layout.sizes` gives the number of quadratures in each independent part.
+        # `layout.sizes` gives the number of quadratures in each independent part. It needs the
+        # number of axes, since the last part gains the modes that reach only one axis's detector.
         if not state.routes.spreads or self.window.log_herald < _LOG_RARE:
             return math.inf
         return series.work(counts, state.layout.sizes(len(counts)))

@@ -148,7 +148,8 @@ def _by_circles(table: Array, window: Window) -> None:
     # The missing patterns are picked at random, with a fixed seed so that the table is repeatable.
     # `as_moments` only repacks the matrices in the type that `Contour` takes.
     matrices, picks = form.as_moments(), np.random.default_rng(0)
-    # The contour's table begins at the count 0 on every axis, and this is the window within it.
+    # The contour's table has the counts 0 … `cutoff` − 1 on every axis, and this is the window
+    # within it.
     part = tuple(map(slice, window.first[axes], window.ends[axes]))
     while misses < _MOST_MISSES and len(missing := np.argwhere(np.isnan(table))):
         # This raises an error if the work runs in the background and nobody waits for it any more.

@@ -70,8 +70,9 @@ def marginal(state: GaussianState, positions: ArrayLike, *, photons: int) -> flo
         return 1.0
     if len(prefix) > MAX_PREFIX:
         raise CapacityError(f"positions has {len(prefix)} photons, and the limit is {MAX_PREFIX}")
-    # `polyspace=False` lets the task keep a table of small hafnians, which is quicker but takes
-    # memory (see `_backends/tasks/marginals.py`). A task's `footprint` is the bytes that it needs.
+    # The task's third argument is how many of the first photons a shot has. `polyspace=False` lets
+    # the task keep a table of small hafnians, which is quicker but takes memory (see
+    # `_backends/tasks/marginals.py`). A task's `footprint` is the bytes that it needs.
     task, backend = Marginals(photons, inner.modes, len(prefix), polyspace=False), cpu_backend()
     if (needed := backend.footprint(task)) > (available := backend.memory()):
         raise CapacityError(

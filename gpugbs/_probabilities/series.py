@@ -2,12 +2,13 @@
 
 F(z) = ⟨∏ zᵢ^nᵢ⟩ is the generating function of the counts nᵢ (`near_vacuum.py`). *Internal modes*,
 such as colours, are modes that share the detectors. With ħ = 2, let X be (covariance − I)/2 and d
-half the mean of their quadratures. Then A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d. A quadrature's entry
-of Z is Σ zᵢ·(the chance that a photon of its mode reaches detector i). A `NearVacuum` holds A, b,
-those chances and the dark counts, for the detectors whose count is not 0.
+half the mean of their quadratures. Then A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d. Z is a diagonal
+matrix, in which a quadrature's entry is Σ zᵢ·(the chance that a photon of its mode reaches detector
+i). A `NearVacuum` holds A, b, those chances and the dark counts, for the detectors whose count is
+not 0.
 
 The coefficient of ∏ zᵢ^sᵢ in F/F(0) is p(s)/p(0), the probability of the counts s over that of no
-count. Z is diagonal and linear in the zᵢ. With the mean dark counts darkᵢ, and sums over k ≥ 1,
+count. Z is linear in the zᵢ. With the mean dark counts darkᵢ, and sums over k ≥ 1,
 
     log F − log F(0) = Σₖ tr (Z·A)ᵏ/(2k) + Σₖ bᵀ·(Z·A)ᵏ⁻¹·Z·b + Σ darkᵢ·zᵢ.
 
@@ -44,8 +45,9 @@ _TOLERANCE, _SURE = 1e-8, 1e-11
 def work(counts: Array, sizes: Array) -> float:
     """Estimate the work of `log_coefficient`, where `sizes` has each part's quadratures.
 
-    The unit is the time of a complex multiply-add. Each of the ∏(sᵢ + 1) coefficients takes a
-    matrix product for each part, with empirical weights, and all is done in two gauges.
+    The unit is the time of a complex multiply-add. Each of the ∏(sᵢ + 1) coefficients takes, for
+    each part, a matrix product, a pass over the matrix for each detector, and a fixed overhead, all
+    with empirical weights. `_sums` adds the exponential, and all is done in two gauges.
     """
     each = np.sum(sizes**3 / 4 + 10 * len(counts) * sizes**2 + 300)
     return float(2 * (np.prod(counts + 1.0) * each + _sums(counts)))

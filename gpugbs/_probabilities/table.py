@@ -66,8 +66,9 @@ def table_work(state: State, readout: Readout) -> float:
     if readout.most * math.log10(2 * readout.pixels) > 15:  # no digit would be left
         return math.inf
     # The numbers below are empirical weights: 2000 or 1000 for each entry, and 10⁷ for the set-up.
-    # `layout.work` estimates the evaluation of F on the grid, and has the weight ½. Clicks without
-    # a routing do not need it, since `Table` has a quicker way for them.
+    # `layout.work` estimates the evaluation of F on the grid, given its points and its number of
+    # axes, and has the weight ½. Clicks without a routing do not need it, since `Table` has a
+    # quicker way for them.
     entries = float(readout.most + 1) ** state.detectors
     if readout.only_clicks and state.routing is None:
         return 2000 * entries + 1e7

@@ -1,5 +1,8 @@
 """The matrices whose hafnians are a state's probabilities, which is its Bargmann form.
 
+ρ(z, w) is ⟨0|exp(z·a)·ρ·exp(w·a†)|0⟩, with a variable z and a variable w for each mode. A bar means
+the complex conjugate, and ᴴ the conjugate transpose.
+
 Up to its vacuum probability, the state is ρ(z, w) = exp(zᵀBz/2 + zᵀCw + wᵀB̄w/2 + γᵀz + γ̄ᵀw). The
 symmetric B pairs photons. The Hermitian C ⪰ 0 makes the state mixed, and the vector γ displaces it.
 The entries of γ are called *loops*, since a loop hafnian has them on its diagonal.
@@ -8,9 +11,6 @@ B and C are kept apart because they can differ by many orders of magnitude. Dim 
 C ~ |B|², and nearly lossless light has a C of the size of its loss. Without a displacement, only C
 makes an odd total possible. So a matrix that holds their sum, as one of quadratures does, would
 round such a pattern away.
-
-ρ(z, w) is ⟨0|exp(z·a)·ρ·exp(w·a†)|0⟩, with a variable z and a variable w for each mode. A bar means
-the complex conjugate, and ᴴ the conjugate transpose.
 
 `Moments` holds ⟨a†a⟩ as `normal` and ⟨aa⟩ as `anomalous`, both about the mean, and ⟨a⟩ as
 `amplitude`. Its *excess* X is (covariance − I)/2 with ħ = 2, and its *centre* d is half the mean of

@@ -1,16 +1,17 @@
 """The compiled loop that adds up values of the generating function F of `generating.py`.
 
-F(z) = ⟨∏ zᵢ^nᵢ⟩ = exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). The excess is X = (cov − I)/2, where
-the vacuum has the covariance I, and the centre d is half the mean. Both have the order x₁ … x_m,
-p₁ … p_m. The diagonal W holds each mode's *loss* 1 − z. A mode with the loss 0 drops out.
+F(z) = ⟨∏ zᵢ^nᵢ⟩ = exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). Here nᵢ is the photon count at detector
+i. The excess is X = (cov − I)/2, where the vacuum has the covariance I, and the centre d is half
+the mean. Both have the order x₁ … x_m, p₁ … p_m. The diagonal W holds each mode's *loss* 1 − z. A
+mode with the loss 0 drops out.
 
 The decorators `kernel`, `helper` and `pasted` compile a function with numba. Python can call only a
 `kernel`, and a `pasted` function is inlined into its one caller. None can allocate an array.
 
-nᵢ is the photon count at detector i. A *functional* writes the mean of a function of nᵢ as
-Σ_p weights[i, p]·F(zᵢ = 1 − losses[p]), over a few *points* p. A click, for example, has the mean
-F(1) − F(0). The mean of a product over a set of detectors then has a term for each choice of one
-point in every detector. That mean is real, so only the terms' real parts are added up.
+A *functional* writes the mean of a function of nᵢ as Σ_p weights[i, p]·F(zᵢ = 1 − losses[p]), over
+a few *points* p. A click, for example, has the mean F(1) − F(0). The mean of a product over a set
+of detectors then has a term for each choice of one point in every detector. That mean is real, so
+only the terms' real parts are added up.
 """
 
 from typing import Any
@@ -140,8 +141,8 @@ def add_up(light: Any, layout: Any, functional: Any, sets: Array, out: Array, wo
 
     def take_rows(_: int, counter: Array) -> None:
         # Each thread has scratch arrays of its own. `sizes` counts the quadratures of each
-        # determinant. The matrix has one more row for d, and the lists have one more place for a
-        # padding entry.
+        # determinant, given the number of detectors in a set, whose residents join the last one.
+        # The matrix has one more row for d, and the lists have one more place for a padding entry.
         square, modes = np.empty((sizes.max() + 1,) * 2, dtype), sizes.sum() // 2 + 1
         scratch = np.empty(modes, np.int64), np.empty(modes, dtype), square
         _sum_rows(light, layout, functional, (sets, out), scratch, counter)

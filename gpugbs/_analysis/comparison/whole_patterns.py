@@ -1,18 +1,18 @@
 """Compare the hypotheses on whole patterns, for one total C after another.
 
-P(s | C) is P(s)/P(C). It judges how the readings are spread over the detectors, and leaves aside
-how likely their sum is. The probability P(s) of a pattern is always exact. P(C) is exact where that
-is cheap, as it is for photon counts or for few modes, and is otherwise estimated. All shots of a
-total share that one estimate, so its error does not average out, and is added to that of ΔH.
+A pattern s lists the readings of all detectors in one shot, and C is their sum. P(s | C) is
+P(s)/P(C). It judges how the readings are spread over the detectors, and leaves aside how likely
+their sum is. The probability P(s) of a pattern is always exact. P(C) is exact where that is cheap,
+as it is for photon counts or for few modes, and is otherwise estimated. All shots of a total share
+that one estimate, so its error does not average out, and is added to that of the result ΔH.
 
 ΔH is the mean over the shots of ln P(s | C) under the state, less that under a rival. A
 *hypothesis* is the state or one of its rivals, such as the same device with thermal sources.
 
-A pattern s lists the readings of all detectors in one shot, and C is their sum. A `Subsystem`
-(`likelihoods.py`) holds the distinct patterns of some shots, here on all modes. Fewer than 100
-shots are not worth judging unless there are no more, and `fewest` is the number of distinct
-patterns among the first 100. A `Law` holds the probabilities of the totals 0, 1, 2 … and their
-standard errors.
+A `Subsystem` (`likelihoods.py`) holds the distinct patterns of some shots, here on all modes. Fewer
+than 100 shots are not worth judging unless there are no more, and `fewest` is the number of
+distinct patterns among the first 100. A `Law` holds the probabilities of the totals 0, 1, 2 … and
+their standard errors.
 
 *Work* is modelled time in complex multiply-adds. `TooCostly` says that a total cannot be judged in
 a reasonable time, and its message gives the reason. A `Readout` describes the detectors.

@@ -4,9 +4,9 @@ The class refuses numbers that no readings could give. `require_readable` adds w
 rule out, and `order.py` what only the state can show: that the modes are in another order.
 
 A *reading* nᵢ is the whole number that detector i reports in one shot, and the *total* is the sum
-of a shot's readings. Every test here allows for rounding, and most for noise. Those allowances are
-chosen generously, since a wrong refusal would keep real data from being judged at all. A test that
-involves a product and two means allows three times `_ROUNDING`, once for each.
+of a shot's readings. Most tests here allow for rounding, and many for noise too. Those allowances
+are chosen generously, since a wrong refusal would keep real data from being judged at all. A test
+that involves a product and two means allows three times `_ROUNDING`, once for each.
 
 In messages, `named` spells an argument as the user does, in Python or on the command line.
 `checks.numeric` makes an array of any numbers, and `checks.finite` with `real` one of finite

@@ -105,9 +105,10 @@ class Fit:
     def total_distance(self) -> BeforeAndAfter | None:
         """The pair `(before, after)` of variation distances from the histogram of the total.
 
-        The fit does not use that histogram, so this is an independent test. It includes the noise
-        of the histogram, and that of the model's distribution, which for many threshold detectors
-        is an estimate. It is None without a histogram, or if the distribution is out of reach.
+        The fit does not use that histogram, so this is a test beyond the fitted moments. It
+        includes the noise of the histogram, and that of the model's distribution, which for many
+        threshold detectors is an estimate. It is None without a histogram, or if the distribution
+        is out of reach.
         """
         if self._totals is None or self._laws is None:
             return None

@@ -1,7 +1,7 @@
 """Statistical tests that stay valid for rare events and for many comparisons.
 
-Every result is stated in σ: it is the deviation that a normal variable exceeds as rarely as right
-samples give such a result. A *score* is such a deviation for one single comparison.
+Each test's result is stated in σ: it is the deviation that a normal variable exceeds as rarely as
+right samples give such a result. A *score* is such a deviation for one single comparison.
 
 The *model* is the state under test, and *right* samples are ones that were really drawn from it. A
 *shot* is one sample, and a *law* is a probability distribution. A *false alarm* is a failure of

@@ -19,9 +19,10 @@ count is drawn (`_backends/conditional.py`).
 
 `field.get` and `field.put` read and write one complex quantity of an occupied mode, such as its
 LOOP g or its message Y. `field.row_of` gathers a mode's edges to the occupied modes, and returns
-where that *row* begins. `field.respond` finds the responses and the new messages. `field.send`
-tells one mode's message to the others, and `field.send_outdated` does so for each that has changed
-too much.
+where that *row* begins. `field.respond` finds the responses and the new messages. It may skip the
+modes before its second argument, and needs the row of the mode at hand to rank the others for the
+focus. `field.send` tells one mode's message to the others, and `field.send_outdated` does so for
+each that has changed too much.
 
 The decorators all compile a function. Python can call only a `kernel`, and the other two kinds are
 merged into their callers.
@@ -219,7 +220,8 @@ def _join(
     field.put(fields, field.HEARD, index, heard)
     field.put(fields, field.ECHO, index, echo)
     field.respond(fields, index, index + 1, row, settings.threshold)
-    # The row is fetched again, so that it also covers the new mode's own place.
+    # The row is fetched again, so that it also covers the new mode's own place. MAX_FOCUS names the
+    # spare row of the mode at hand.
     field.send(fields, index, index + 1, field.row_of(fields, index, index + 1, MAX_FOCUS))
     field.put(fields, field.LOOP, index, g)
 

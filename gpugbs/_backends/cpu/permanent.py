@@ -93,8 +93,9 @@ def execute(
     def take_parts(_: int, counter: Array) -> None:
         _take_parts(stack.rows, stack.copies, parts, ends, owners, found, _Scratch.of(n), counter)
 
-    # `share` calls `take_parts` on as many threads as the work pays for, all with one `counter`.
-    # From that, `claim` hands out the next part's number, and `cancelled` tells of a Ctrl-C.
+    # `share` calls `take_parts` on as many threads as the work pays for, up to one for each part,
+    # all with one `counter`. From that, `claim` hands out the next part's number, and `cancelled`
+    # tells of a Ctrl-C.
     share(take_parts, useful_threads(cpu.threads, len(owners), work), work)
     # Add up each matrix's parts, which gives 2ⁿ⁻¹·Per A. The terms' rounding errors add in
     # quadrature, so the caller estimates the sum's error from Σ|term|².

@@ -45,7 +45,8 @@ def term_program(counts: counting.Counts, loops: bool) -> program.Program:
     they need balancing, since `shot.py` has scaled the matrix before it is split.
     """
     # The first three arguments are the number of pairs, whether there are loops, and a bound on the
-    # number of kinds.
+    # number of kinds. The fourth gives the numbers of equal pairs, on which the time and the memory
+    # depend.
     return program.hafnian(sum(counts) + 1, loops, 2 * len(counts) + 2, counts, balance=False)
 
 

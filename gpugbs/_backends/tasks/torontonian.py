@@ -19,7 +19,8 @@ elimination accumulates the exponent in the corner (0, 0). Mode t has the indice
 so eliminating it leaves the triangle before them.
 
 A `Task` describes a job for the CPU or a GPU, and its `family` names their modules that carry it
-out. `Rows` are its data, with a row for each state.
+out. `Rows` are its data, with a row for each state. A second task, `DarkSums`, adds up the same
+terms without their signs, for each size of S.
 
 The terms can be near 1 while their sum is tiny, so very many digits may cancel. A number is
 therefore held in `width` doubles, its *limbs*. Width 1 is plain double precision, width 2 is

@@ -1,7 +1,8 @@
 """Check what titles, comments and the names of rows and columns say about a table's meaning.
 
 Columns named like re0, im0, re1, im1 are joined into complex numbers. Any other mention of a real
-or an imaginary part must match --matrix and --matrix-imag.
+or an imaginary part must match --matrix and --matrix-imag. Numbered names must rise, and those of
+quadratures must match --order.
 
 `request.expected` says what the file should hold (`_files/request.py`). Its `kind` is "samples" for
 shots and "transfer" for the matrix of --matrix. Its `part` is "real" or "imaginary" if the file is

@@ -54,7 +54,7 @@ from gpugbs._core.compiled.jit import kernel
 from gpugbs._core.memory import require_memory
 from gpugbs._core.types import Array
 
-_LIST_BYTES = 128  # for each listed count: the copies that a few threads hold at one time
+_LIST_BYTES = 128  # for each listed count: an allowance for the copies that a few threads hold
 _LISTING = "estimating the cavity method's error for modes as bright as these"
 # The fields are iterated so often, and each time a message moves by this share of the way to its
 # new value. Both numbers are chosen, and convergence is not tested. Full steps could oscillate.

@@ -34,7 +34,7 @@ _LEAST_GAIN = 2
 
 
 def herald_plan(state: State, measurement: Measurement) -> HeraldPlan:
-    """Return the quicker plan. It depends on the state and the measurement alone."""
+    """Tilt unless subtraction is clearly quicker. The state and the measurement alone decide."""
     # The plan is kept with the state, for these conditions and this kind of detector. `name` spells
     # out the conditions, and `detector.detector` is the description of the detectors that the user
     # gave. The cache calls the function if it has no plan for this key.

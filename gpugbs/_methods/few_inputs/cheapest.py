@@ -3,8 +3,9 @@
 A *strategy* places a given *total* of photons in a *group* of modes that the state couples. Its
 *work* is its modelled time, in complex multiply-adds. Hafnians are computed by the *sweep*
 (docs/sweep.md), whose work is exponential in the total. `one_by_one.py` and `listing.py` need work
-that is polynomial in the total, but grows steeply with the number of inputs or modes. The
-thresholds below are chosen, and not derived.
+that is polynomial in the total, but grows steeply with the number of inputs or modes. There are two
+exceptions to the cheapest choice: very small hafnians are always taken, and very large ones are
+avoided since they can lose digits. The thresholds below are chosen, and not derived.
 
 A `Mixture` is the state as a random mixture of displaced pure states. Each of those is a product of
 squeezed modes, its *inputs*, and the *loops* are the terms that displace it. `OneByOne` holds all
@@ -40,8 +41,8 @@ _SHOTS_PER_LIST, _SHOTS_PER_QUICK_LIST, _QUICK_LIST = 4, 1000, 1e9
 class Cheapest(Group):
     """A group that hands each total to its hafnians, to `OneByOne` or to `Listing`.
 
-    The choice rests on modelled work alone, so that a seed gives the same shots on every machine.
-    `only` overrules it with "hafnians", "one by one" or "listing".
+    The choice rests on modelled work and the total alone, so that a seed gives the same shots on
+    every machine. `only` overrules it with "hafnians", "one by one" or "listing".
 
     `index` says which of the mixture's groups this is, and `sweeps(mixture, index)` makes its
     strategy of hafnians. Each strategy is itself a `Group`. The methods at the end pass each call

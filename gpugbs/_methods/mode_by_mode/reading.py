@@ -222,7 +222,7 @@ def draw_reading(
     if not rule.is_last:
         # `share` is the part of the light that is left when the first of the `count` photons is
         # absorbed. `draw_remainder` draws the outcome of heterodyning it, with further numbers
-        # from the source, and returns NaN if it fails.
+        # from the source, for which it reuses u, and returns NaN if it fails.
         share = one_mode.surviving_share(count, u[1])
         z = one_mode.draw_remainder(amplitudes, first, count, share, roots, source, u)
         if math.isnan(z.real):

@@ -1,8 +1,8 @@
 """The shared part of the methods for ideal states.
 
-An ideal state has equal squeezing in all inputs of a unitary U. Given its total, a pattern's
+An ideal state has the same squeezing r in all inputs of a unitary U. Given its total, a pattern's
 probability depends only on W = U·Uᵀ. So to place the photons, these methods need neither U nor each
-input's count.
+input's count. They also take such a state after uniform loss, as `IdealMethod` explains.
 
 Such a state is exp(a†Ba†/2)|0⟩ with B = λ·W, where λ = tanh r. A *group* is a set of modes that B
 couples, and its *task* is what a CPU or GPU runs to place its photons (`group.py`).

@@ -2,7 +2,8 @@
 
 Work is time in units of one vectorised complex multiply-add. The rates here were measured in whole
 calls of release 0.3.0, on an H100 and on the 16 cores of its host (`bench/gpu_jobs.py` has the
-jobs). They are scaled to this machine's card and threads. The times for starting are estimates.
+jobs). They are scaled to this machine's card and threads. A task without a measured rate supplies a
+guess, and the times for starting are estimates.
 
 A `Task` is one kind of computation for a device, and its `family` names the code that does it.
 `CORE_RATE` has the work that a typical CPU core does in a second, for each precision.

@@ -1,7 +1,8 @@
 """Turn arguments into clean values, or say what is wrong with them.
 
-A check takes the argument's name, for its message, and the user's value. It returns the clean
-value, or raises ValueError. A value that is valid but beyond a limit raises CapacityError.
+Most checks take the argument's name, for their message, and the user's value. Such a check returns
+the clean value, or raises ValueError. A value that is valid but beyond a limit raises
+CapacityError.
 
 `named` spells the name as the user gave it, which is a flag on the command line. The format
 `!r:.60` cuts a value to 60 characters, so that a large array does not flood a message. numpy's

@@ -1,15 +1,13 @@
-"""The method `marginal-polyspace`: the paper's Algorithm 1, which stores no table.
-
-It draws photon by photon as `marginal.py` does, but computes the small hafnians whenever they are
-needed. That takes polynomial memory, and more time.
-
-The paper is arXiv:1908.10070.
+"""The method `marginal-polyspace`: Algorithm 1 of arXiv:1908.10070, which stores no table.
 
 The method takes *ideal* states, which have equal squeezing in all inputs of a unitary. A shot first
 draws its *total* number of photons. Each photon's mode is then drawn from its marginal probability
 given the earlier photons. That probability is a sum of products of the *small hafnians*, which
 belong to the subsets of those photons, and the *table* of `marginal.py` stores them. A *group* is a
 set of modes that the state couples, and its photons are placed independently of the other groups'.
+
+This method draws photon by photon as `marginal.py` does, but computes the small hafnians whenever
+they are needed. That takes polynomial memory, and more time.
 """
 
 from gpugbs._methods.marginal import MarginalGroup

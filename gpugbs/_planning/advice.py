@@ -70,6 +70,8 @@ def tradeoffs(method: Method, backend: Bounded, cost: Cost, needs: Needs) -> lis
         # The run's own value has been priced already. Every value is taken to need the run's own
         # number of attempts at a shot.
         own = cost if value == method.options.values[name] else cost_of(other, cost.shots)
+        # Keeping only one of so many attempts can magnify the error, so the clause may name that
+        # share.
         error = adviser.quoted_error(other, backend, needs.attempts)
         # `wanted` is the bytes that the run takes on the device if there is room. `needs.work` adds
         # the rejected attempts and the set-up to the work of the shots.
@@ -118,7 +120,8 @@ def alternatives(state: State, options: Options, shots: int) -> list[str]:
 
     An exact method that serves is named alone. Otherwise each approximate method is offered with
     its time and its error, or is said to fail, with its error. What is said rests on modelled work,
-    and only the times are measured.
+    and only the times are measured. No approximate method is named if a condition is too rare, or
+    if the light is too bright or its strength is unstated.
 
     The decorator keeps BLAS to one thread if the state's matrices are of middling size, where more
     threads would gain little and may wait for each other.

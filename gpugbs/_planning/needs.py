@@ -52,6 +52,7 @@ def check_run(method: Method, backend: Bounded, cost: Cost, quickly: bool) -> Ne
         return Needs(memory, attempts=1.0, risk=risk, batch_rows=0)
     # The set-up comes first, since the estimate of the attempts may draw some trial shots.
     method.prepare()
+    # `quickly` lets that estimate prefer a doubtful model to a costly trial.
     attempts = attempts_for_a_shot(method, backend, cost, quickly)
     # An approximate method's *adviser* judges its error, and warns of a large one. An exact
     # method's gives "". A dry run states the error in any case, which `is_stated` tells the

@@ -3,7 +3,8 @@
 A group is a set of detectors whose light is coupled. All numbers first come from the table of
 `vacuum.py`, which has every pattern of clicks. It is quick, but takes differences of chances near
 1, so a rare number may drown in its absolute error. `_probabilities/totals.py` computes those
-again, by slower sums that keep their digits.
+again, by slower sums that keep their digits. If those are too much work, the number is returned
+with its error.
 
 A detector is *dark* if it does not click. Work is time, counted in complex multiply-adds.
 """

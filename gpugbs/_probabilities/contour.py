@@ -1,8 +1,8 @@
 """The probability of many photons in few modes, as a contour integral of the generating function.
 
 Σ p(s)·∏zᵢ^sᵢ/p(0) = exp(bᵀ·(Z⁻¹ − A)⁻¹·b)/√det(I − Z·A), with each zᵢ twice in Z. Cauchy's formula
-takes the coefficient from its values on circles. Their radii make the pattern a typical one, so
-little cancels.
+takes the coefficient from its values on circles. Their radii make the pattern a nearly typical one,
+so little cancels.
 
 Here p(s) is the probability of the counts s, and Z is diagonal. With ħ = 2, let d be half the
 state's mean, and X = (cov − I)/2 its covariance above the vacuum's. The state's matrix and vector

@@ -1,28 +1,27 @@
 """The generating function near the vacuum, for the few detectors that a pattern occupies.
 
+Let nᵢ be the count at detector i. In F(z) = ⟨∏ zᵢ^nᵢ⟩, the coefficient of ∏ zᵢ^sᵢ is the
+probability of the counts s. *Near the vacuum* means that F is written about z = 0, where it is the
+vacuum's probability. All detectors that the pattern leaves empty have z = 0.
+
+P[i, a] is the chance that a photon of the *internal mode* a reaches detector i
+(`_states/routing.py`). Several such modes, such as colours, may share the detectors. The excess X
+is (covariance − I)/2 and the centre d is half the mean, for their quadratures with ħ = 2
+(`_states/moments.py`), and darkᵢ is a mean dark count.
+
 With A = X·(I + X)⁻¹, b = (I + X)⁻¹·d and Z = diag(Pᵀz) on the internal quadratures,
 
     F(z) = F(0)·exp(bᵀ·(Z⁻¹ − A)⁻¹·b)/√det(I − Z·A)·exp(Σ darkᵢ·zᵢ)
 
-Here F(z) = ⟨∏ zᵢ^nᵢ⟩, X and d are the excess and centre of `_states/moments.py`, P is the matrix of
-`_states/routing.py`, and darkᵢ is a mean dark count. *Near the vacuum* means that F is written
-about z = 0, where it is the vacuum's probability. All detectors that the pattern leaves empty have
-z = 0.
+A mode that reaches only empty detectors has Z = 0 and drops out, which keeps the matrices small. A
+photon of an internal mode *spreads* if it may reach any of several detectors. An independent source
+has no entry of A in common with other modes. If all its photons spread, it is set apart as a *part*
+with a small determinant of its own, and all other modes form the *main* part.
 
-B and C are the pairing and mixing parts of A (see `_states/bargmann.py`). A photon of an internal
-mode *spreads* if it may reach any of several detectors.
-
-nᵢ is the count at detector i, and P[i, a] is the chance that a photon of the *internal mode* a
-reaches it. Several such modes, such as colours, may share the detectors. The coefficient of ∏ zᵢ^sᵢ
-in F is the probability of the counts s. A mode that reaches only empty detectors has Z = 0 and
-drops out, which keeps the matrices small. An independent source has no entry of A in common with
-other modes. If all its photons spread, it is set apart as a *part* with a small determinant of its
-own, and all other modes form the *main* part.
-
-The excess X is (covariance − I)/2 and the centre d is half the mean, for the quadratures with
-ħ = 2. A state's *Bargmann form* holds the matrices whose hafnians give its probabilities: B pairs
-photons, C makes the state mixed, and the vector of *loops* displaces it. `form.quadratures()`
-rewrites those three in the quadratures, as the two terms of A and as b.
+A state's *Bargmann form* (`_states/bargmann.py`) holds the matrices whose hafnians give its
+probabilities: B pairs photons, C makes the state mixed, and the vector of *loops* displaces it.
+`form.quadratures()` rewrites those three in the quadratures, as the pairing and mixing terms of A
+and as b.
 """
 
 from typing import NamedTuple

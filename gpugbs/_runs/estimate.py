@@ -1,4 +1,4 @@
-"""Predict a run's time on this machine, and warn the user of a long run before it starts.
+"""Predict a run's time on this machine, and warn of a long run that a cap would make quick.
 
 A *cap* is the option `max_photons` or `max_clicks`. A run is `remote` if an executor draws it. A
 *rehearsal* is a small run of the same kind, whose time is scaled up (`_planning/rehearsal.py`).

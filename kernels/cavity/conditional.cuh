@@ -1,25 +1,26 @@
 // One mode in the state p(a† − w₀)·exp(E·a†²/2 + ℓ·a†)|0⟩. One thread does this.
 // `_backends/conditional.py` is the same on the host, and explains it.
 //
-// The terms of p can cancel heavily, so the count should be the one that double precision gives for
-// the same state and uniform number. But a consumer card takes up to 64 times as long for that, so
-// single precision goes first, and gives up where an estimate of its rounding says that it could
-// tip the draw.
+// The cavity method draws a shot one mode at a time. It treats a few of the earlier photons
+// exactly, which gives the polynomial p, and the others as mean fields, which are expanded about
+// w₀. That is the conjugate of the mode's heterodyne outcome, near which its light lies. E squeezes
+// the mode, and ℓ displaces it.
 //
 // If the template parameter FIXED is not 0, it is the degree of p. The loops over the powers are
 // then unrolled, so that the arrays can stay in registers.
 //
-// That state is the "conditional" of the mode, given all the others, and each step of the cavity
-// method ends by drawing a photon count from it. It is stored as an array of complex numbers, which
-// has E, ℓ, w₀ and the degree of the polynomial p at the indices SELF_EDGE, FIELD, CENTRE and
-// DEGREE. From COEFFICIENTS on it has p's coefficients, the constant first. If FIXED is above the
-// true degree, the further ones must be 0. |E| must be below 1. `_backends/tasks/cavity.py` defines
-// those indices, and the other constants that are not declared here.
+// The state above is the "conditional" of the mode, given all the others, and each step of the
+// cavity method ends by drawing a photon count from it. It is stored as an array of complex
+// numbers, which has E, ℓ, w₀ and the degree of the polynomial p at the indices SELF_EDGE, FIELD,
+// CENTRE and DEGREE. From COEFFICIENTS on it has p's coefficients, the constant first. If FIXED is
+// above the true degree, the further ones must be 0. |E| must be below 1.
+// `_backends/tasks/cavity.py` defines those indices, and the other constants that are not declared
+// here.
 //
-// The cavity method draws a shot one mode at a time. It treats a few of the earlier photons
-// exactly, which gives p, and the others as mean fields, which are expanded about w₀. That is the
-// conjugate of the mode's heterodyne outcome, near which its light lies. E squeezes the mode, and
-// ℓ displaces it.
+// The terms of p can cancel heavily, so the count should be the one that double precision gives for
+// the same state and uniform number. But a consumer card takes up to 64 times as long for that, so
+// single precision goes first if the job is in it, and gives up where an estimate of its rounding
+// says that it could tip the draw.
 //
 // `Complex<T>` has the parts `re` and `im`. `real` and `cplx` are in the job's precision, and
 // `widen` turns a `cplx` into a `cdouble`, which is in double precision. `squared(z)` is |z|², and

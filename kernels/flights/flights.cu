@@ -1,17 +1,5 @@
 // The kernels that take large shots through their programs, with the sweeps on the tensor cores.
 //
-// A "flight" is some shots that go through the same launches, although their programs and their
-// sizes may differ. `board_shots` puts them on it. Each "round" then takes every shot through one
-// pass (pass.cuh), which is usually a whole sweep with its table:
-//
-//   advance_shots   A warp for each shot draws its photons, and plans its next pass (course.cuh).
-//   line_up_tiles   The tiles of all shots are numbered consecutively, layer by layer.
-//   sweep_layer_P   One launch for each layer gives each warp a run of tiles (tile.cuh).
-//
-// The launches find their sizes in global memory, so the host queues them all without waiting.
-// `_backends/cuda/flights.py` is its side. No warp waits for another, and only the end of a launch
-// makes its results visible to the next.
-//
 // A "shot" is one sample or one hafnian. Its "vertices" are the rows of its matrix, one for each
 // photon, and they stand in fixed pairs. A "program" is its list of steps (sweep/steps.cuh). A
 // "sweep" (docs/sweep.md) is the step that adds a vertex u. For every subset S of the pairs it
@@ -26,6 +14,18 @@
 // are kept. If those do not fit in the arena, some outer classes are made "slow", and a pass does
 // just the tiles that agree in their digits, which makes its layers smaller. The other outer
 // classes are "fast".
+//
+// A "flight" is some shots that go through the same launches, although their programs and their
+// sizes may differ. `board_shots` puts them on it. Each "round" then takes every shot through one
+// pass (pass.cuh), which is usually a whole sweep with its table:
+//
+//   advance_shots   A warp for each shot draws its photons, and plans its next pass (course.cuh).
+//   line_up_tiles   The tiles of all shots are numbered consecutively, layer by layer.
+//   sweep_layer_P   One launch for each layer gives each warp a run of tiles (tile.cuh).
+//
+// The launches find their sizes in global memory, so the host queues them all without waiting.
+// `_backends/cuda/flights.py` is its side. No warp waits for another, and only the end of a launch
+// makes its results visible to the next.
 //
 // A grid may be split over several launches, and `first_block` is the first block of this one.
 // `block_index` and `thread_index` count in the whole grid. `lane()` is a thread's place among the

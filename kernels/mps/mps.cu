@@ -6,20 +6,20 @@
 // vanishes if its row and its column differ in parity. So the tensor is held as an even and an odd
 // "sector", each column by column.
 //
-// A shot carries a vector v from site to site, and has a random displacement δ in each mode. At a
-// site, cuBLAS finds θ = v·T for a "panel" of shots at once. The count s then has the weight ‖Σᵢ
-// ⟨s|D(δ)|i⟩·θᵢ‖², and that sum, normalised, is the next v. The later sites need not be summed
-// over, since without truncation the states β stand for orthonormal states of all later modes. So
-// ‖θ‖² is 1, less what truncation removes.
+// A "shot" is one sample. A "bond" joins neighbouring sites, and its Fock states are those of some
+// auxiliary modes. The parity of a state or a column is that of its number of photons.
+//
+// A shot carries a vector v from site to site, and has a random displacement δ in each mode, whose
+// operator is D(δ). At a site, cuBLAS finds θ = v·T for a "panel" of shots at once. Its part θᵢ at
+// level i is a vector over the states β. The count s then has the weight ‖Σᵢ ⟨s|D(δ)|i⟩·θᵢ‖², and
+// that sum, normalised, is the next v. The later sites need not be summed over, since without
+// truncation the states β stand for orthonormal states of all later modes. So ‖θ‖² is 1, less what
+// truncation removes.
 //
 // `_backends/tasks/mps.py` describes the tables, and `_backends/cpu/mps.py` does the same on the
 // host.
 //
-// D(δ) is the displacement operator, and θᵢ is the part of θ at level i, a vector over the states
-// β. The constants in capitals that are not declared here are those of `_backends/tasks/mps.py`.
-//
-// A "shot" is one sample. A "bond" joins neighbouring sites, and its Fock states are those of some
-// auxiliary modes. The parity of a state or a column is that of its number of photons.
+// The constants in capitals that are not declared here are those of `_backends/tasks/mps.py`.
 //
 // From common.cuh come `real` and `cplx` in the job's precision, `cdouble` in double precision, and
 // `narrow`, which turns a `cdouble` into a `cplx`. `squared(z)` is |z|², `magnitude(z)` is

@@ -2,13 +2,6 @@
 //
 //     D[T + pair of v][v] = Σ_{w ∈ T + sources} edges[partner of v, w]·D[T][w]
 //
-// tile.cuh explains the recurrence, and plan.cuh the inner and outer classes.
-//
-// A thread takes one outer subset and one class to add, and makes a "cell": the cofactors of both
-// vertices of that class, in all four inner subsets. Each class in T then costs six loads of 16
-// bytes in single precision, and those feed 64 real multiply-adds. Each entry is summed in a fixed
-// order, so results repeat exactly.
-//
 // D[T][w] is the hafnian of a subset T of the pairs and of a "source" vertex, with the vertex w
 // left out. A "class" is one pair. The first two classes are the "inner" ones, and the rest are
 // "outer". The "weights" are the edges of the formula, with a row for each class that is added and
@@ -19,6 +12,14 @@
 // its loop instead. That is written as an edge to one more source, which stands for no vertex, so
 // that its cofactor leaves nothing out. A sweep thus has one or two sources: a vertex outside the
 // pairs, the loops, or both. The cofactor of a source is read from a table of hafnians.
+//
+// tile.cuh explains the recurrence, and plan.cuh the inner and outer classes.
+//
+// A thread takes one outer subset and one class to add, and makes a "cell": the cofactors of both
+// vertices of that class, in all four inner subsets. Each class in T then costs six loads of 16
+// bytes in single precision, four for its cell and two for its weights. Those feed 2 × 2 × 4
+// complex multiply-adds, for its vertices, the added ones and the inner subsets, or 64 real ones.
+// Each entry is summed in a fixed order, so results repeat exactly.
 //
 // A thread holds all four subsets of the inner classes in its registers, so that each weight that
 // it loads serves four entries.

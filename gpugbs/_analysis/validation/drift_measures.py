@@ -1,9 +1,11 @@
 """The quantities that are watched for drift. Each gives one number for each shot.
 
-Two passes go through the shots. The first sums the readings and their products over blocks of
-rows, and so finds the detector, the pair and the combinations that have moved most. The second
-evaluates those for every shot. The test for drift compares the shots only with each other. The
-state's predictions serve to choose the quantities, and to say which part of a run has drifted.
+Each shot's total and its distance from the mean total are always watched. For the other quantities,
+two passes go through the shots. The first sums the readings and their products over blocks of rows,
+and so finds the detector, the pair and the combinations that have moved most. The second evaluates
+those for every shot, except that a combination which the even rows chose gets only the odd ones.
+The test for drift compares the shots only with each other. The state's predictions serve to choose
+the quantities, and to say which part of a run has drifted.
 
 A *row* is a shot, and a *stretch* is a range of consecutive rows (see `stretches.py`).
 

@@ -61,6 +61,7 @@ class Trial(Model):
     """
 
     def __init__(self, state: State, shots: Shots, options: Options) -> None:
+        # The number of shots decides how many are simulated for the reference.
         super().__init__(state, len(shots), options)
         self.shots, self.totals = shots, shots.totals
         self.order = shots.order  # a check that can afford only some rows takes the first of these

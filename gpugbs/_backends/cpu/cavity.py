@@ -69,14 +69,15 @@ def execute(
 ) -> None:
     """Draw the batch within the limit on memory.
 
-    Of the memory beyond one thread's needs, a third each goes to more threads, to more shots at
-    once, and to rows of B that the threads keep. Such a row has a mode's entries for the modes with
+    Of the memory beyond the `footprint`, a third each goes to more threads, to more shots at once,
+    and to rows of B that the threads keep. Such a row has a mode's entries for the modes with
     photons side by side. If it is not kept, they are gathered from B anew for each use.
     """
     itemsize, least = cpu.dtype.itemsize, footprint(cpu, task)
-    # A run can use at most a copy of B for every thread, and z and g for every shot. It asks for
-    # three times that, so that each third of the spare memory suffices for its purpose. `room`
-    # returns the bytes that may be taken, which can be more or fewer than those asked for.
+    # A run can use at most a `footprint` and a copy of B for every thread, and z and g for every
+    # shot. It asks for three times that, so that each third of the spare memory suffices for its
+    # purpose. `room` returns the bytes that may be taken, which can be more or fewer than those
+    # asked for.
     wanted = cpu.threads * (least + itemsize * task.modes**2) + 2 * itemsize * batch.counts.size
     spare = max(0, cpu.room(3 * wanted, limit) - least) // 3
     threads = min(cpu.threads, 1 + spare // least)
@@ -89,8 +90,9 @@ def execute(
         shots = (*vars(part).values(), *_begin(task, state, part, threads))
         work = len(part) * task.work
         draw = partial(_draw, task, state, shots, kept)
-        # `share` calls `draw` on each thread and waits. `useful_threads` leaves out threads that
-        # would get no shot, or too little work to pay for their start.
+        # `share` calls `draw` on each thread and waits, and stays free for Ctrl-C if the `work` is
+        # long. `useful_threads` leaves out threads that would get no shot, or too little work to
+        # pay for their start.
         share(draw, useful_threads(threads, len(part), work), work)
 
 

@@ -7,8 +7,9 @@ its costly steps *sweep* through that table. A *plain* table treats every pair a
 `counts` then has the size of each class of equal pairs. It leaves out one pair, which a sweep keeps
 aside, so a plain table has pairs − 1 ones. *Work* is time, in complex multiply-adds.
 
-There are two ways. Usually each thread takes shots of its own. If the shots are few and large, or
-if their tables are too large for each thread to have one, all threads work on one shot at a time.
+There are two ways to share out a batch. Usually each thread takes shots of its own. If the shots
+are few and large, or if their tables are too large for each thread to have one, all threads work on
+one shot at a time. A single shot that outgrows its thread's memory starts again in that second way.
 
 A *pack* is the shots that run together, which are one in each SIMD *lane* or a single one. Its
 *arena* is the array that holds its tables and sweeps. A sweep proceeds in *layers*, each of which
@@ -24,8 +25,9 @@ otherwise the one that was asked for.
 
 `useful_threads(most, items, work)` is the number of threads, up to `most`, that leaves each an item
 and enough work to pay for it. `share(task, threads, work)` calls task(thread, counter) on so many
-threads, with one counter for all, and waits for them. Any machine is assumed to have SURELY_FITS
-bytes (16 MiB) free.
+threads, with one counter for all, and waits for them. Its `work` only tells it whether the job is
+so long that the caller must stay free for Ctrl-C. Any machine is assumed to have SURELY_FITS bytes
+(16 MiB) free.
 """
 
 import os
@@ -107,7 +109,7 @@ def execute(
     # The threads' own scratch may take a quarter of the room, which can limit their number. A very
     # small room, of at most SURELY_FITS, is taken to be meant for the tables alone. The quarter is
     # a choice, and so is that this rule always allows two threads. The + 1 avoids a division by
-    # zero.
+    # zero. `per_thread` is a rough allowance, which counts only one of the two buffers for a tile.
     per_thread = needs.tile * dtype.itemsize + _THREAD_BYTES if room > SURELY_FITS else 0
     threads = min(cpu.threads, max(2, room // (4 * per_thread + 1)))
     room -= min(threads * per_thread, room // 4)

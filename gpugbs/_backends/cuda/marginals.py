@@ -1,4 +1,4 @@
-"""Run the paper's two methods, which draw each shot photon by photon, on the GPU.
+"""Run the two methods of arXiv:1908.10070, which draw each shot photon by photon, on the GPU.
 
 The loop over the photons is here, and each launch serves all shots of a chunk.
 `kernels/marginal/marginal.cu` and `kernels/marginal/polyspace.cu` state the sums, and
@@ -20,12 +20,12 @@ other k counts only for the mode of one earlier photon.
 `named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds. Its factors
 here are rough allowances, by which `launcher.py` keeps each launch short.
 
-The paper is arXiv:1908.10070. A *chunk* is as many shots of a batch as fit in memory at once, and
-`DeviceShots` holds their arrays on the GPU. Its `allocate(n)` makes an array with n entries for
-each shot, which are complex by default. Its `kernel` returns a kernel with the arguments that
-`named` has at that time, and `set` adds or changes some. `launch(blocks, threads, work, shared)`
-takes the threads, the work and the bytes of shared memory of one block. `threads_for(items, most)`
-gives whole warps with a thread for each item, up to `most`, which is 256 by default.
+A *chunk* is as many shots of a batch as fit in memory at once, and `DeviceShots` holds their arrays
+on the GPU. Its `allocate(n)` makes an array with n entries for each shot, which are complex by
+default. Its `kernel` returns a kernel with the arguments that `named` has at that time, and `set`
+adds or changes some. `launch(blocks, threads, work, shared)` takes the threads, the work and the
+bytes of shared memory of one block. `threads_for(items, most)` gives whole warps with a thread for
+each item, up to `most`, which is 256 by default.
 
 A shot draws `task.length` photons into `task.modes` modes, and its table has at most
 `task.table_size` entries. `sources.constant` reads a constant from the kernels' source.
@@ -193,6 +193,7 @@ def _run_polyspace(task: Marginals, shots: DeviceShots, given: int) -> None:
                 terms.launch(
                     shots.count * groups * parts, WARP, work * (end - first) / parts, shared
                 )
+        # The draw's work is an addition for each part of each mode's sum.
         draw.set(k=k).launch(shots.count, threads_for(task.modes), most_parts * task.modes)
 
 
@@ -225,7 +226,8 @@ def _run_with_table(task: Marginals, shots: DeviceShots, given: int) -> None:
             sums.set(**layout, **groups, is_wide=is_wide)
             sums.launch(shots.count * parts, threads, work * subsets / parts, shared)
             # The draw adds up the parts in shared memory, and then its threads share the
-            # candidates. The limit of 128 threads is chosen.
+            # candidates. The limit of 128 threads is chosen. Adding up a part is allowed the work
+            # of one candidate.
             threads, shared = threads_for(task.modes, 128), itemsize * (16 * squares + k + 1)
             draw.set(**layout).launch(shots.count, threads, (task.modes + parts) * work, shared)
         if k + 1 < task.length:

@@ -2,8 +2,8 @@
 
 A program (`tasks/program.py`) is a list of steps that computes a hafnian or draws a shot. A small
 one runs in a single launch, with a block for each few shots (`packs.py`). A large one spreads its
-sweeps over the whole GPU (`flights.py`). This module sends the shots over, queues the launches of
-all programs, and then waits once for the results.
+sweeps over the whole GPU (`flights.py`). This module sends over as many shots as fit, queues the
+launches of all their programs, and then waits once for those results.
 
 A *sweep* is the step that visits all subsets of a shot's pairs of vertices. Its memory is the
 shot's *workspace*, as opposed to the shot's own small arrays. If a program `counts_pairs`, equal
@@ -82,6 +82,8 @@ def execute_all(
     A shot that does not fit ends with the status TOO_LARGE. One that has to run alone may fill the
     whole limit with its workspace, and the shots' own small arrays then come on top of that.
     """
+    # `graph_arguments` uploads the graph. It needs the program for its precision, and to judge
+    # whether other graphs must make room.
     pieces = [
         _Piece(program, graph, batch, cuda.graph_arguments(program, graph))
         for program, batch in jobs

@@ -1,8 +1,8 @@
 """Read the kernels' source text, and parse the parameters, structs and constants that it declares.
 
-The host thus needs no second copy of any layout or constant. The parser is a few regular
-expressions, so a struct that the host uses must hold only plain declarations, without methods or
-initial values.
+The host thus needs no second copy of any layout or constant. In the other direction, `source` adds
+Python's constants to the text that is compiled. The parser is a few regular expressions, so a
+struct that the host uses must hold only plain declarations, without methods or initial values.
 """
 
 import re

@@ -178,6 +178,7 @@ class Program(Task):
             # This is the number of sweeps that the step costs. One that is reused counts as free.
             # So does a CLOSE, which is skipped, since each TABULATE makes a counted table anew.
             sweeps = float(step.op in (ops.LOOP, ops.SWEEP) and step.storage != ops.REUSE)
+            # With loops, a table is taken to cost twice as much.
             sweeps += (step.op == ops.TABULATE) * TABLE_SWEEPS * (1 + self.loops)
             # With this share of the pairs, the exponential part of the work is raised to the power
             # `share`, and the operations for each subset shrink by its square.
@@ -231,8 +232,9 @@ class Program(Task):
         work = 0.0
         for h in (step.h for step in self.steps if step.op == ops.SWEEP):
             rows = float(min(counting.table_size(counting.worst_counts(h, self.kinds)), 2**500))
-            # `rows` is the size of the worst counted table. The weights and the power 0.85 are
-            # empirical. They do not predict a time, and only set where double precision takes over.
+            # `rows` is the size of the worst counted table. The weights, the power 0.85 and the
+            # doubling for loops are empirical. They do not predict a time, and only set where
+            # double precision takes over.
             work += 1000.0 + 25.0 * (min(self.kinds, h) + 1) ** 2 * rows**0.85
         return (1 + self.loops) * work
 

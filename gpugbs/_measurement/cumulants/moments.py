@@ -2,9 +2,10 @@
 
 The generating function of a count n is F(z) = ⟨zⁿ⟩. The mean of a reading with a limit, less a
 constant offset, is found as a weighted sum of F at a few points z. Such a sum is called a
-functional. Pixels need only one point, and the sum is exact. Other detectors need a circle of
-complex points, from which Cauchy's formula gives the probability of each count, up to a small error
-(see `circle`).
+functional. Pixels that do not clip need only one point, and the sum is exact. Other detectors need
+a circle of complex points, from which Cauchy's formula gives the probability of each count, up to a
+small error (see `circle`). A reading without a limit needs no functional, since its moments follow
+from the state's.
 
 A `Functional` holds the *losses* 1 − z of its points, and weights as detectors × points.
 `state.generating` evaluates it (see `_states/generating.py`). In a `Readout`, `most` is the largest
@@ -52,6 +53,8 @@ class ReadingMoments:
         state, sets = self.state, math.comb(self.state.detectors, order)
         if self.readout.most is not None:
             # `layout.work` prices the mean product of the readings of one set of `order` detectors.
+            # It takes the functional for the number of its points, and for whether they are
+            # complex.
             return sets * state.layout.work(self.functions[1], order)
         if state.routing is None or order == 2:
             return 100.0 * sets

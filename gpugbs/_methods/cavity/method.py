@@ -1,5 +1,13 @@
 """Draw counts mode by mode, with mean fields in place of large hafnians. See docs/cavity.md.
 
+B is the matrix that pairs the photons of the state's *pure part*, which is what remains without its
+random displacement. A *step* draws one mode's count, whose exact distribution needs a loop hafnian
+of B on all earlier photons. The *focus* is the number of those that a step treats exactly. The
+others act only by their mean effect on the hafnian's entries, which follows from a few *fields* for
+each occupied mode. With a *block*, those are renewed only once for so many modes. The *audit*
+recomputes some shots more accurately, to estimate the error (`error.py`). `Method` in
+`_methods/method.py` states the contracts of the members below.
+
 The method needs modes × modes numbers for B, which is 510 MiB for 8,176 modes in single precision.
 The set-up and the audit are on the CPU, outside `memory=`, and each worker of a cluster does its
 own set-up. A larger focus also refines the fields, by sums over all pairs of occupied modes. A step
@@ -12,14 +20,6 @@ Drawing a count goes through n = 0, 1, 2, … in turn. Above 1,000 photons in a 
 double precision, and a GPU refuses more than 10⁵. The audit lists the probability of each count of
 a mode, and is refused if those lists would not fit in memory. With a block, the sums are in single
 precision, but a GPU holds B and the fields in half precision. An overflow of those is an error.
-
-B is the matrix that pairs the photons of the state's *pure part*, which is what remains without its
-random displacement. A *step* draws one mode's count, whose exact distribution needs a loop hafnian
-of B on all earlier photons. The *focus* is the number of those that a step treats exactly. The
-others act only by their mean effect on the hafnian's entries, which follows from a few *fields* for
-each occupied mode. With a *block*, those are renewed only once for so many modes. The *audit*
-recomputes some shots more accurately, to estimate the error (`error.py`). `Method` in
-`_methods/method.py` states the contracts of the members below.
 
 `set_up(state)` decomposes the state at its first call, and returns the same object after that. The
 state is *bright*, and the set-up `needs_double`, if a mode's mean count exceeds BRIGHT.
@@ -132,6 +132,7 @@ class CavityMethod(Method):
     def sizes(self) -> CavitySizes:
         """The model of the shots' work and memory, from which a run is planned."""
         if isinstance(task := self.task, CavityBlocks):
+            # Under a condition the batches are made larger, which the last argument asks for.
             return BlockSizes(task, self.threads, bool(self.filters.conditions))
         return CavitySizes(task, self.threads)
 

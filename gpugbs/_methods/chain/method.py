@@ -12,9 +12,10 @@ A *shot* is one sample, and a *herald* is the condition that some modes have giv
    a dense state, a shot whose table grows too large starts over with hafnians from a back end, and
    the same random numbers (`mode_by_mode/by_hafnians.py`).
 
-A herald is met in one of two ways, between which `plan.py` chooses. Either the state is *tilted*,
-which reweights each photon so that the herald becomes typical (`set_up.py`), or the herald's
-photons are taken out of the state first (`subtraction.py`).
+A herald is merely checked after each attempt, unless each reading is one mode's own count or click,
+with no dark counts. It is then met in one of two ways, between which `plan.py` chooses. Either the
+state is *tilted*, which reweights each photon so that the herald becomes typical (`set_up.py`), or
+the herald's photons are taken out of the state first (`subtraction.py`).
 
 A tilt t weighs n photons in a heralded mode by tⁿ, which changes nothing if the herald fixes n. A
 heralded click leaves n free. It is tilted toward one photon, and the attempt is kept with the
@@ -134,6 +135,7 @@ class Chain(Method):
             # `ByHafnians` can skip modes that an amplifier has made click, but this method has
             # none.
             unamplified = np.zeros((len(rows), len(order)), dtype=bool)
+            # The method's name serves only for error messages.
             by_hafnians = ByHafnians(self.name, ordered, graph, *machine)
             counts[rows], is_valid[rows] = by_hafnians.attempt(
                 shots[rows], numbers[rows], unamplified, start.part(rows)

@@ -1,9 +1,5 @@
 """Measure one mode whose state is φ(w) = p(w)·exp(b·w²/2 + g·w), for a polynomial p.
 
-A threshold detector absorbs light until its first photon, and what is left is heterodyned. Only
-an absorbed photon differentiates the state and so adds a vertex to later hafnians. A click thus
-adds one, however many photons lie behind it. See docs/methods.md.
-
 φ(a†)|0⟩ is the state, b is the mode's own edge, and g its loop. `reading.py` says where they and p
 come from. `norm(z)` is |z|², and `times(z, x)` multiplies by a real number.
 
@@ -12,6 +8,12 @@ The Fock amplitudes fₙ of φ are defined by φ(w) = Σ fₙ·wⁿ/√n!. They 
 
 Probabilities are hafnians of a graph with a *vertex* for each photon that has been found. Its
 *edges* are the quadratic coefficients in the state's exponent, and its *loops* the linear ones.
+
+A counting detector's count is drawn from the Fock amplitudes. A threshold detector absorbs light
+until its first photon, and what is left is heterodyned. Only an absorbed photon differentiates the
+state and so adds a vertex to later hafnians. A click thus adds one, however many photons lie behind
+it. See docs/methods.md.
+
 `helper` and `inlined` compile a function for other compiled code to call. `fill_uniform` fills an
 array with the uniform numbers in [0, 1) that a `Source` determines. In that, the key comes from the
 seed, the attempt counts the tries at the shot, and each mode has a purpose of its own.

@@ -1,13 +1,13 @@
 """Place the photons that amplifiers add, by drawing from Pólya's urn.
 
+A lossy state equals a purer, dimmer one behind phase-insensitive *amplifiers*, whose photons need
+no hafnian (`_states/amplifiers.py`). How many photons each one adds has been drawn already
+(`counts.py`).
+
 In an amplifier of m modes that hold s₁ … s_m photons so far, the next photon goes to mode i with
 the probability (sᵢ + 1)/(m + Σs). So it draws one of m + Σs tickets: one for each mode, and one for
-each photon that is already there.
-
-A lossy state equals a purer, dimmer one behind phase-insensitive *amplifiers*, whose photons need
-no hafnian (`_states/amplifiers.py`). An amplifier has the same gain in all its modes, so the weight
-sᵢ + 1 is just that of stimulated and spontaneous emission. How many photons each one adds has been
-drawn already (`counts.py`).
+each photon that is already there. An amplifier has the same gain in all its modes, so the weight
+sᵢ + 1 is just that of stimulated and spontaneous emission.
 """
 
 from typing import Any

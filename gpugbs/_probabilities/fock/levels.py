@@ -265,7 +265,8 @@ def _levels(
         log_weights.transpose(order).ravel() - math.log(first),
         np.zeros(size, dtype=complex),
     )
-    # `Axes` has the table's shape, the group of each axis, and scratch memory for `fill`.
+    # `Axes` has the table's shape, the group of each axis, and scratch memory for `fill`. It reads
+    # `bordered` only to see whether the border b is zero.
     axes, tables = Axes.of(shape, bordered, groups), np.empty((slots, size), dtype=complex)
     scratch = _Scratch(
         tables.reshape(slots, -1, axes.lengths[-1]),

@@ -1,13 +1,14 @@
 """Keep a back end within a bound on memory.
 
-A shot whose sweep does not fit is split into many smaller sweeps, its *terms* (see `split/`),
-unless that would take too long. Throughout, `room` is the memory that may be used, in bytes, and
-*work* is the cost model's measure of computing, which `CORE_RATE` turns into seconds.
-
 The *sweep* is the algorithm for hafnians (docs/sweep.md). It puts a shot's vertices, one for each
 photon, into pairs, and its tables double with each pair. A `Program` is a list of steps with
 sweeps, which a device takes for each shot of a `Batch`. *Workers* are other processes or machines
 that share a run (`_runs/workers.py`).
+
+A shot whose sweep does not fit is split into many smaller sweeps, its *terms* (see `split/`),
+unless that would take too long and the user has set no bound. A shot that fails in single precision
+is done again in double. Throughout, `room` is the memory that may be used, in bytes, and *work* is
+the cost model's measure of computing, which `CORE_RATE` turns into seconds.
 
 To split a sweep, some of its pairs are *taken out*, and each of them gets a number xⱼ. A Gaussian
 integral removes those pairs, and leaves a matrix on the others that depends on the xⱼ. A term is
@@ -306,7 +307,7 @@ class Bounded:
     def _speed(self) -> float:
         """Measure the work per second, on ever more hafnians until the time is long enough.
 
-        They are of a middle size, or of the largest size that fits.
+        They are of a middle size, or of the largest size that fits in half of the device's memory.
         """
         # These are hafnians without loops, of a matrix whose entries do not matter for the time.
         tasks = (programs.hafnian(pairs, False) for pairs in range(_TIMED_PAIRS, 1, -1))

@@ -114,7 +114,8 @@ def _read(file: IO[bytes], request: Request) -> Array:
         file, on_disk = unpack(from_the_beginning()), False
         start = file.read(_START_BYTES)
     foreign.refuse(start)
-    # `reader_for` returns None unless the file is in one of the binary formats.
+    # `reader_for` returns None unless the file is in one of the binary formats. It needs the path
+    # for MATLAB's format 4, the one format that the content alone does not reveal.
     if reader := binary.reader_for(start, request.path):
         return reader(from_the_beginning(), request)
     # The text may go on for long. It is refused at once if its start is no table, and a large file

@@ -1,8 +1,9 @@
 """The way from a user's argument to the result, which `hafnian` and `permanent` share.
 
-Only `evaluate` sees what kind of array the user has given, and only it shapes the result. It
-first offers the array to a GPU as a whole (`on_gpu.py`). The algorithms behind that get a numpy
-array of square matrices, and answer with a flat list.
+Only `evaluate` sees what kind of array the user has given, and only it shapes the result. One small
+matrix may get its value from a quick call. A stack is first offered to a GPU as a whole
+(`on_gpu.py`), and so is any other matrix if it lies on a GPU or the user has named one. The
+algorithms behind that get a numpy array of square matrices, and answer with a flat list.
 
 A *foreign* array is one of CuPy, torch or JAX, and a *stack* is an array … × n × n of several
 matrices. The algorithms give a value as a mantissa and a power of two, since it may lie beyond the

@@ -1,11 +1,12 @@
 """The method `pairs`: grow an ideal state's pattern two photons at a time.
 
-An ideal state has equal squeezing in all m inputs of a unitary U. Once the total n is drawn
+An ideal state has equal squeezing in all m inputs of a unitary U. For a pattern s of counts, Haf(s)
+is the hafnian of W = U·Uᵀ with row and column i repeated sᵢ times. Once the total n is drawn
 (`total_first/method.py`), a shot starts with the empty pattern s, and repeats n/2 times:
 
 1. Add a photon in mode u, with the probability (s_u + 1)/(m + Σs).
-2. Add a photon in mode l, with the weight |Haf(s + l)|², for the matrix W = U·Uᵀ. One *sweep*
-   (docs/sweep.md) finds these hafnians for all l at once.
+2. Add a photon in mode l, with the weight |Haf(s + l)|². One *sweep* (docs/sweep.md) finds these
+   hafnians for all l at once.
 3. *Close* the pair (u, l), which extends the sweep's table for the next round.
 
 The n-photon state is ψ_n ∝ (a†·W·a†)^(n/2)|0⟩, so a_l·ψ_n ∝ Σ_u W_lu·a†_u·ψ_{n−2}. Because W is
@@ -18,9 +19,10 @@ The method also takes a uniform transmission η, since that leaves an ideal stat
 of gain 1/(1 − d). With n̄ = η·sinh²r, that state has λ = η·sinh r·cosh r/(1 + n̄) in place of tanh
 r, and d = (1 − η)·n̄/(1 + (2 − η)·n̄).
 
-Here Haf(s) is the hafnian of W with row and column i repeated sᵢ times, r is the squeezing
-parameter, and n̄ is a mode's mean count after the loss. The amplifier's photons need no hafnians
-(`_states/amplifiers.py`). A *group* is a set of modes that the state couples.
+Here r is the squeezing parameter, and n̄ is a mode's mean count after the loss. The amplifier's
+photons need no hafnians (`_states/amplifiers.py`). A *group* is a set of modes that the state
+couples. Where a strategy without hafnians is cheaper for a group's total, it replaces the steps
+above.
 """
 
 from functools import lru_cache

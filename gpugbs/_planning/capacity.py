@@ -14,7 +14,8 @@ the `rest` of the shots. A *cap* is the option `max_photons` or `max_clicks`.
 A run starts if its chance of a shot that is too large is below 10⁻⁶. If its sizes can be foreseen,
 it is refused where that chance is known to be above 0.999, and in between, all its sizes are drawn
 first. If they cannot, it is refused above a chance of 1%. The methods `clicks` and `chain` also
-refuse, in their own set-up, if their matrices of all pairs of modes do not fit.
+refuse, in their own set-up, if their matrices of all pairs of modes do not fit. A method without
+stages needs the same memory for all shots, and is refused if that is not free.
 
 `method.filters` holds the conditions that are met by trying again. Each try is an *attempt*, and
 only a shot's first attempt can be foreseen. So a foreseeable run with such a condition is judged by
@@ -111,7 +112,7 @@ def check_capacity(method: Method, backend: Bounded, cost: Cost, quickly: bool) 
     fits = {each.stage: each.stage.most_that_fit(backend) for each in doubtful}
     most = [fits.get(stage, stage.limit) for stage in sizes.stages]
     # This is the chance that one attempt exceeds `most` in some stage. It is kept below 1 for the
-    # logarithm.
+    # logarithm. The number of shots says only how accurate it must be.
     chance = min(sizes.chance_beyond(most, len(cost.rest)), 1 - 1e-16)
     # The chance that any of n attempts is too large is 1 − (1 − chance)ⁿ. Each remaining shot takes
     # 1/`acceptance` attempts on average, where `acceptance` is the chance of an allowed total.

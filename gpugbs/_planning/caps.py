@@ -173,7 +173,7 @@ def _left_out(method: Method, most: int, shots: int) -> float:
     """Return the probability of a total above `most`.
 
     For photons it is exact. For clicks it is an estimate, which is refined only as far as matters
-    to a run of so many shots.
+    to a run of so many shots. The `modelled` distribution is its last resort.
     """
     if (modelled := method.sizes.totals) is None:
         return method.state.totals.probability_above(most)

@@ -2,15 +2,15 @@
 
 They serve a pattern that is crowded into few modes, or whose matrix has many zeros or a low rank,
 when the general algorithm is slower or loses its digits. Each has a `work`, and an `evaluate` that
-returns the logarithms of p(s)/p(0) and of its error.
+returns the logarithms of p(s)/p(0) and of its error. That ratio is the probability of the counts s
+over that of the vacuum.
 
 Work is an estimate of time in complex multiply-adds. `readings.py` chooses among the algorithms,
 and `_matrices/repeated.py` describes a graph whose vertices have copies.
 
-p(s)/p(0) is the probability of the counts s over that of the vacuum. It is |lHaf|²/∏sᵢ! for a pure
-state and lHaf/∏sᵢ! for a mixed one, where lHaf is the graph's loop hafnian. A *sweep* is the
-general algorithm for hafnians (docs/sweep.md). The other algorithms are in `contour.py` and
-`_matrices/low_rank.py`.
+p(s)/p(0) is |lHaf|²/∏sᵢ! for a pure state and lHaf/∏sᵢ! for a mixed one, where lHaf is the graph's
+loop hafnian. A *sweep* is the general algorithm for hafnians (docs/sweep.md). The other algorithms
+are in `contour.py` and `_matrices/low_rank.py`.
 """
 
 import math

@@ -1,11 +1,11 @@
 """Estimate the distribution of the number of clicks, without bias and with no hafnian.
 
-After Drummond et al. (arXiv:2102.10341). The quadratures are drawn with half the excess as their
+After Drummond et al. (arXiv:2102.10341). The *excess* is (cov − I)/2, where the vacuum has the
+covariance I (`_states/moments.py`). The quadratures are drawn with half the excess as their
 covariance, which has an imaginary root along squeezed axes. A mode is then dark with the complex
 weight d = exp(−x² − p²), and the coefficients of ∏(d + (1 − d)·t) average to the distribution.
 
-The *excess* is (cov − I)/2, where the vacuum has the covariance I (`_states/moments.py`). An axis
-with the excess ν is drawn with the variance ν/2. The coefficient of tᵏ belongs to k clicks.
+An axis with the excess ν is drawn with the variance ν/2. The coefficient of tᵏ belongs to k clicks.
 
 That works because ⟨exp(−x²)⟩ = 1/√(1 + ν) for a normal x of the variance ν/2, even if ν < 0. So the
 mean of ∏d over any modes is the probability that they are all *dark*, or without a click.

@@ -1,6 +1,7 @@
 """The probability that a set of modes is dark, and tables of all click patterns from that.
 
 With X the excess and d the centre on the set's quadratures, it is exp(−dᵀ(I + X)⁻¹d)/√det(I + X).
+The tables also give the distribution of the number of clicks.
 
 `_states/moments.py` defines X and d. A state is *routed* if it has internal modes, several of which
 share a detector (see `_states/routing.py`).

@@ -42,7 +42,7 @@ def discarded_weight(state: GaussianState, bond: int) -> float:
     # `checks.count` returns a whole number of at least `minimum`, and refuses anything else.
     inner = state_of(state)
     options = Options(method="mps", bond=checks.count("bond", bond, minimum=1), device="cpu")
-    # The run needs no shots, since the estimate draws its own. Making it still checks the memory. A
-    # `Run` is the plan of a sampling job, and `stated_error` returns its method's figures for the
-    # error by name.
+    # The run needs no shots, since the estimate draws its own, on the CPU and with a seed of its
+    # own. Making it still checks the memory. A `Run` is the plan of a sampling job, and
+    # `stated_error` returns its method's figures for the error by name.
     return Run(inner, options, shots=0, seed=0).stated_error()["discarded_weight"]

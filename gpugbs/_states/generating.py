@@ -1,14 +1,14 @@
 """The generating function F(z) = ⟨∏ zᵢ^nᵢ⟩ of the counts at a few detectors.
 
-With the excess X, the centre d and W = diag(Pᵀ·(1 − z)) on the internal quadratures, it is
-exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W). At z = 0 it is the chance that they are all dark.
+The excess X is (cov − I)/2, where the vacuum has the covariance I, and the centre d is half the
+mean (`moments.py`). So a thermal mode has X = n̄·I, and a coherent one has d = (Re α, Im α). The
+*internal* modes are those of the state, which may be more than the detectors, and P[i, a] is the
+chance that a photon of mode a reaches detector i (`routing.py`).
 
-X = (cov − I)/2, where the vacuum has the covariance I, and d is half the mean (`moments.py`). So a
-thermal mode has X = n̄·I, and a coherent one has d = (Re α, Im α). The *internal* modes are those
-of the state, which may be more than the detectors, and P[i, a] is the chance that a photon of mode
-a reaches detector i (`routing.py`). Both quadratures of a mode have the same entry in W. A
-detector's 1 − z is called its *loss*. A detector that is not asked about has z = 1, and so adds
-nothing to W.
+With W = diag(Pᵀ·(1 − z)) on the internal quadratures, F is exp(−dᵀ·W·(I + X·W)⁻¹·d)/√det(I + X·W).
+At z = 0 it is the chance that the detectors are all dark. Both quadratures of a mode have the same
+entry in W. A detector's 1 − z is called its *loss*. A detector that is not asked about has z = 1,
+and so adds nothing to W.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,8 @@
 """Matrix decompositions that stay valid and reproducible when values are equal or zero.
 
-`interruptible(f, matrix)` is f(matrix), run so that Ctrl-C can end the wait. The tolerances here
-are chosen, as margins above the rounding of doubles, which is about 10⁻¹⁶.
+Small helpers for matrices and their graphs are here too. `interruptible(f, matrix)` is f(matrix),
+run so that Ctrl-C can end the wait. The tolerances here are chosen, as margins above the rounding
+of doubles, which is about 10⁻¹⁶.
 """
 
 from collections.abc import Callable

@@ -1,11 +1,12 @@
 """A state as independent parts, each in no more dimensions than its light occupies.
 
-A part's core is one of three kinds. A `Product` is a set of independent single modes, a
-`Correlated` is a mixed state of coupled modes, and a pure state of coupled modes is a `Mixture`
-without noise. In general a `Mixture` is a pure state exp(a†·B·a†/2)|0⟩ with a random displacement,
-which is the form that samplers use. A mode is *lone* if it is independent of all others. The
-amplifiers are the phase-insensitive ones of `amplifiers.py`, which can be split off a lossy state
-to leave a purer and dimmer one. The photons that they add need no hafnian, so they are cheap.
+A part is a *core*, perhaps behind an interferometer. There are three kinds of core. A `Product` is
+a set of independent single modes, a `Correlated` is a mixed state of coupled modes, and a pure
+state of coupled modes is a `Mixture` without noise. In general a `Mixture` is a pure state
+exp(a†·B·a†/2)|0⟩ with a random displacement, which is the form that samplers use. A mode is *lone*
+if it is independent of all others. The amplifiers are the phase-insensitive ones of
+`amplifiers.py`, which can be split off a lossy state to leave a purer and dimmer one. The photons
+that they add need no hafnian, so they are cheap.
 
 `Moments` holds ⟨a†a⟩ as `normal`, ⟨aa⟩ as `anomalous` and ⟨a⟩ as `amplitude`, and its `pairing` is
 the B of a pure state. `Totals` is the distribution of the total photon number. `Moments.behind` and

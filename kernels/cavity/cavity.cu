@@ -429,7 +429,8 @@ struct CavityStep {
             cplx self = scratch.edges[size][size], loop = scratch.loops[size];
             // The guard `restrain` changes `self` and `loop` in place. It limits |self|, and if the
             // two make z too unlikely an outcome, it moves `self` towards its value without mean
-            // fields, and the Gaussian towards z.
+            // fields, and the Gaussian towards z. `own` and OWN_LOOP are the self-edge and the
+            // loop without mean fields.
             if (size < behind)
                 restrain(
                     self, loop, own, plane(OWN_LOOP)[mode], centre, state.widest_edges[mode],

@@ -1,11 +1,12 @@
-// Subsets of the photons drawn so far, for the paper's two methods (marginal.cu and polyspace.cu).
+// Subsets of the photons drawn so far, for the two methods of the paper arXiv:1908.10070
+// (marginal.cu and polyspace.cu).
 //
 // A subset is a bit mask. Those of one size are ranked in colexicographic order, which is the order
 // of their masks as numbers. So the subset a₁ < a₂ < … has the rank C(a₁, 1) + C(a₂, 2) + ….
 //
-// The paper is arXiv:1908.10070, whose methods draw each photon from a sum over such subsets. Bit j
-// stands for "position" j, the photon that was drawn after j others. C is the binomial coefficient.
-// `real` and `cplx` are a real and a complex number in the job's precision.
+// Those methods draw each photon from a sum over such subsets. Bit j stands for "position" j, the
+// photon that was drawn after j others. C is the binomial coefficient. `real` and `cplx` are a real
+// and a complex number in the job's precision.
 
 // What the kernels know when they draw a shot's next photon. Its first k photons are its "prefix".
 // U is the interferometer. The sum needs, for each subset, the hafnian of W between the modes of

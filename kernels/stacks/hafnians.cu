@@ -1,6 +1,6 @@
-// The steps before and after the sweeps of a stack of the user's matrices. One warp takes each
-// matrix, and its lanes share out the rows. They follow `gpugbs/_backends/survey.py` and
-// `gpugbs/_matrices/dense.py`, which do the same on the host.
+// The steps before and after the sweeps of a stack of the user's matrices. Except in
+// `begin_hafnians`, one warp takes each matrix, and its lanes share out the rows. The steps follow
+// `gpugbs/_backends/survey.py` and `gpugbs/_matrices/dense.py`, which do the same on the host.
 //
 // The "sweep" is the algorithm that computes the hafnians (docs/sweep.md). `survey_hafnians`
 // chooses the matrices for it, `begin_hafnians` lays out its input, and `finish_hafnians` judges

@@ -138,6 +138,7 @@ def run_fit(
     """
     shots, means = _checked_data(data)
     setups, dark = sources_of(state), readout.dark_counts(state.modes)
+    # The measured `means` serve only to set the width of the dark counts' prior.
     parameters = Parameters(setups, dark, means, vary)
     count = len(parameters.given)
     require_memory(8 * _MATRICES * count**2, f"a fit of {count} parameters")
@@ -160,6 +161,7 @@ def run_fit(
         return Reading.of(light, Readout(detector_at(vector)), shots)
 
     with _shown(progress) as on_step:
+        # `kinds` tells the model which parameters it must give derivatives for.
         given = Model(setups, dark, reading_at(parameters.given), parameters.kinds)
         measured = Measured.of(data, informative_pairs(given, most_pairs))
         before = given.moments(measured.pairs)

@@ -8,10 +8,11 @@ The generating function of the count n at a detector is F(u) = ⟨(1 − u)ⁿ�
 a *loss*, and may be negative or complex. `light.py` gives F for two detectors at once. Dark counts
 are Poissonian, so a mean of d of them multiplies F by exp(−d·u).
 
-For every detector, a reading's mean is a weighted sum Σ w·(F(u) − 1) at a few losses. The losses
-and their weights w (detectors × losses) are called a *functional*. Since F is 1 without light, the
-−1 makes this the mean of a function of the count that is 0 at n = 0. The covariance of two readings
-follows from such a sum over both detectors' losses, as `Model._blocks` shows.
+For every detector, a reading's mean is a weighted sum Σ w·(F(u) − 1) at some losses. For a photon
+counter that is a finite difference, and so is not quite exact. The losses and their weights w
+(detectors × losses) are called a *functional*. Since F is 1 without light, the −1 makes this the
+mean of a function of the count that is 0 at n = 0. The covariance of two readings follows from such
+a sum over both detectors' losses, as `Model._blocks` shows.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -74,9 +75,10 @@ class Reading(NamedTuple):
 
         if readout.clips:
             assert readout.most is not None
-            # `clipping_bound` bounds by how much the clipping lowers each detector's mean. The
-            # factor `most` is a margin, as a product of readings changes more than one reading. The
-            # root below is the standard error of a Poissonian mean, with one event added.
+            # `clipping_bound` takes tuples of detectors, and for these tuples of one it bounds by
+            # how much the clipping lowers each detector's mean. The factor `most` is a margin, as a
+            # product of readings changes more than one reading. The root below is the standard
+            # error of a Poissonian mean, with one event added.
             change = readout.most * clipping_bound(state, readout, np.arange(detectors)[:, None])
             if (change > _NEGLIGIBLE * np.sqrt((means + 1 / shots) / shots)).any():
                 # A circle of p points confuses the counts n and n + p, so it must be chosen for the

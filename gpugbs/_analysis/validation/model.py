@@ -36,9 +36,9 @@ _MODES_AT_ONCE = 256
 class Model:
     """The values that are expected of `count` shots, which may be given as shots or as statistics.
 
-    An expected value is exact where there is a closed form. Otherwise it comes from the reference,
-    a set of simulated shots (`evidence/reference.py`). The shots are called free if no condition
-    changes their distribution.
+    An expected value is exact where there is a quick closed form. Otherwise it comes from the
+    reference, a set of simulated shots (`evidence/reference.py`). The shots are called free if no
+    condition changes their distribution.
 
     sᵢ is the reading of mode i. The *paired* modes are those whose pairs are compared, which are
     all modes or else the brightest.

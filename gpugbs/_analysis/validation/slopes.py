@@ -1,7 +1,8 @@
 """Fit the samples' cumulants to the state's, by a line through the origin.
 
-Samples of the state give the slope 1. One slope over all pairs or triples reveals errors that are
-too small to see in any single cumulant.
+Samples of the state give the slope 1. Where its cumulants have no formula, the slope is first
+divided by that of simulated shots. One slope over all pairs or triples reveals errors that are too
+small to see in any single cumulant.
 
 For the state's cumulants c and the measured ones ĉ, least squares give the slope Σ w·ĉ with the
 *weights* w = c/‖c‖². The *order* is 2 for the covariances of all pairs of distinct modes, and 3 for
@@ -121,9 +122,12 @@ class Line:
         observed = self._cumulants(
             chunks(max(_ROWS_AT_ONCE, len(self.weights) // 1000)), self.shots.means[self.modes]
         )
+        # An influence is taken about these means, and at order 3 the covariance corrects it for the
+        # noise of the estimated means.
         influence = Influence(self.order, self.weights, means, covariance)
         # Simulated shots show the tails that the samples may have missed. Twice as many as the
-        # samples are taken if there are so many, and more if they are cheap.
+        # samples are taken if there are so many, and more if they are cheap, at about one
+        # multiplication for each shot and cumulant.
         spare = self.simulated[: max(2 * shots, int(_SPARE_PRODUCTS / len(self.weights)))]
         values = influence.of(chunks(_ROWS_AT_ONCE))
         least = least_variance(self.order, self.expected, variances)
@@ -202,8 +206,9 @@ def with_slope(check: Check, fit: Fit | None) -> Check:
     """Return the check with the fitted slope added to it, if there is one.
 
     A `Check` is the named tuple that reports one test, and it fails at a sigma of THRESHOLD. Its
-    `detail` is text for the user, and its `reach` names the error in the slope that would just have
-    failed the check.
+    `detail` is text for the user, and its `reach` names THRESHOLD standard errors of the slope.
+    That is only about the error that would fail the check, since the deviation allows for skew and
+    may share its false alarms with other tests.
     """
     if fit is None or math.isnan(fit.slope):
         return check

@@ -2,7 +2,8 @@
 
 A matrix's *asymmetry* is its largest gap between an entry and its mirror image that rounding does
 not explain. Its *size* bounds the hafnian of its entries' moduli. A hafnian far below that size has
-cancelled. `_backends/survey.py` computes both numbers.
+cancelled. `_backends/survey.py` computes both numbers, and the size is then set to 0 if no digits
+can be lost.
 
 A *stack* is an array of equally large matrices. A `kernel` is a function that numba compiles, and
 that runs without Python's lock, so several threads can run it at once.

@@ -1,14 +1,14 @@
 """Sum torontonians, the alternating sums behind click probabilities, on the GPU.
 
-`tasks/torontonian.py` divides the sums into *items*, which each cover all subsets of some *inner*
-modes. `kernels/torontonian/torontonian.cu` first grows a tree of *nodes* down to the items, and
-then gives each item a thread. The task's `width` is the number of doubles that make up one number
-(see `tasks/widths.py`).
+A sum has a term for each subset of a state's modes. `tasks/torontonian.py` divides the sums into
+*items*, which each cover all subsets of some *inner* modes. `kernels/torontonian/torontonian.cu`
+first grows a tree of *nodes* down to the items, and then gives each item a thread. The task's
+`width` is the number of doubles that make up one number (see `tasks/widths.py`).
 
-The sum has a term for each subset of a state's modes. An item is one state with one subset of its
-other, *outer* modes, and a node is a state with only some of those decided. Taking a mode into the
-subset eliminates its two quadratures from a matrix, and a *slot* holds the triangle that is left.
-`sums.slots` has the indices at which the slots begin in a thread's memory, counted in numbers.
+An item is one state with one subset of its other, *outer* modes, and a node is a state with only
+some of those decided. Taking a mode into the subset eliminates its two quadratures from a matrix,
+and a *slot* holds the triangle that is left. `sums.slots` has the indices at which the slots begin
+in a thread's memory, counted in numbers.
 
 `named` holds the kernels' arguments by name. *Work* is time in complex multiply-adds, by which
 `launcher.py` keeps each launch short.
@@ -52,7 +52,7 @@ def execute(
     term_work, lanes = _REAL_WORK * widths.work_of(width), _THREADS_EACH * gpu.multiprocessors
     # An item must be short enough that every thread can finish one within a launch. Within that, it
     # is as short as it can be without there being more items than threads. `budget` is the most
-    # work that one launch may give each multiprocessor.
+    # work that one launch may give each multiprocessor, at the precision that it is given.
     in_time = int(math.log2(max(1, gpu.budget("double") / (_THREADS_EACH * term_work))))
     # An item has 2^inner terms. `filling` leaves ⌊log₂(threads for each state)⌋ modes outer.
     filling = modes - (lanes // len(stack) or 1).bit_length() + 1
@@ -67,8 +67,8 @@ def execute(
     # A thread's memory has so many `numbers`. It ends with the slot that its item is loaded into.
     named |= {"width": width, "group": group, "numbers": int(sums.slots[inner]) + _slot_size(inner)}
 
-    # Each item has a thread's memory, and its share of a node on each level.
-    # A node with `after` modes left serves 2^(after − inner) items.
+    # Each item has a thread's memory, and its share of a node on each level, at 8·width bytes for a
+    # number. A node with `after` modes left serves 2^(after − inner) items.
     shares = (_node_numbers(sums, before) / 2 ** (after - inner) for before, after in _levels(sums))
     bytes_each = 8 * width * math.ceil(named["numbers"] + sum(shares))
     # `batch_room` is half of the free bytes, or `limit` if that is less.

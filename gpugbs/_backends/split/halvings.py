@@ -4,15 +4,16 @@ The *sweep* computes a hafnian with a table over the subsets of its pairs of ver
 (docs/sweep.md). Equal pairs may be *counted*: a subset then says only how many of c equal ones it
 holds, which gives the table a factor c + 1 in place of 2ᶜ. A *halving* takes one pair out of the
 sweep. That halves the table, or multiplies it by c/(c + 1) for one of c counted pairs. After q
-halvings the result is a sum of PHASES[q]·2^q smaller sweeps, the *terms* (see `series.py`).
-
-`counts` tells how often each distinct pair occurs, in falling order, and `loops` whether it is a
-loop hafnian. `room` is the memory that may be used, in bytes. *Work* is time, in complex
-multiply-adds.
+halvings the result is a sum of PHASES[q]·2^q smaller sweeps, the *terms* (see below, and
+`series.py`).
 
 Pair j is taken out by a Gaussian integral, which folds its edges into those of the other vertices,
 with a weight xⱼ. The hafnian is the coefficient of x₁·…·x_q in the result. The terms evaluate that
 series at xⱼ = ±ε, for PHASES[q] phases of a small ε, and the coefficient follows from their values.
+
+`counts` tells how often each distinct pair occurs, in falling order, and `loops` whether it is a
+loop hafnian. `room` is the memory that may be used, in bytes. *Work* is time, in complex
+multiply-adds.
 
 A `Program` lists the steps of one *shot*, which is a sample or a hafnian, and some of those steps
 are sweeps. It has `pairs` pairs in all, and an estimate of its `work`. `term_program` makes the

@@ -225,10 +225,12 @@ class _Table:
             self.skipped.append(f"column {self.width + 1} and any after it as remarks")
         has_labels = self.header is not None or any(self.row_names)
         # This judges the blank lines and comments between the rows. It refuses a file in which they
-        # set two tables apart, and folds shots that have one count on each line into rows.
+        # set two tables apart, and folds shots that have one count on each line into rows. With
+        # `has_labels`, a matrix is taken for two only if each part also has a comment above it.
         values = breaks.interpret(self.values, self.lines, self.comments, has_labels, self.request)
         # This refuses real numbers whose titles or comments say that they are something else, as
-        # "re and im alternate" does.
+        # "re and im alternate" does. The `values` show whether they are real, and whether their
+        # shape allows that.
         labels.check_remarks([*self.above, *self.comments], values, self.request)
         if self.skipped:
             self.request.notes.insert(0, f"skipped {', '.join(self.skipped)}")
@@ -240,9 +242,9 @@ class _Table:
         text = "\n".join(line for _, line in self.lines)
         # If commas are the delimiter, only a quoted cell can hold one.
         has_commas = '"' in text if self.delimiter == "," else "," in text
-        # THOUSANDS matches 1,500 and 12.345. Semicolons suggest a country where a point groups
-        # digits. `check_thousands` lets such cells pass if another, like 0,25, shows that the mark
-        # is a decimal one.
+        # THOUSANDS matches 1,500 and 12.345. Semicolons as the delimiter suggest a country where a
+        # point groups digits. `check_thousands` lets such cells pass if another, like 0,25, shows
+        # that the mark is a decimal one.
         if (has_commas or (self.delimiter == ";" and "." in text)) and THOUSANDS.search(text):
             first = bool(self.row_names)
             rows = [(line[0], self.cells(line)[first : self.width]) for line in self.lines]
@@ -328,6 +330,7 @@ class _Table:
         """
         if self.header is None or self.header not in self.above:
             return False
+        # The first row shows whether the rows have names.
         below = self.cells(self.lines[0])
         return headings.numbers_columns(self.cells(self.header), below, self.width)
 
@@ -381,7 +384,8 @@ class _Table:
                     )
             else:
                 # This refuses a title or header whose words look too much like a row of numbers. It
-                # compares them with `label`, since "out0" above "out1" may be a damaged row.
+                # compares them with `label`, since "out0" above "out1" may be a damaged row. The
+                # shape of `values` says how long a row is, and whether one could be missing.
                 headings.check_holds_no_data(line, self.values, label, self.expected)
             # The role only words the notice. A line that leaves a column unnamed is called a title,
             # unless it numbers the columns.

@@ -65,7 +65,8 @@ def _factorial_cumulants(state: State, tuples: Array) -> Array:
     if order == 1:
         # The first cumulant is the detector's mean count.
         return state.detected_means()[tuples[:, 0]]
-    # X has so many rows for one tuple. Too large a stack is halved, and between the halves the
+    # X has so many rows for one tuple: an a and an a† for the residents of each of its detectors,
+    # and for each mode that spreads. Too large a stack is halved, and between the halves the
     # computation stops if nobody waits for it any more.
     size = 2 * (order * routes.residents.shape[1] + len(routes.spreading))
     if len(tuples) > 1 and len(tuples) * size**2 > _ENTRIES_AT_ONCE:

@@ -1,17 +1,19 @@
 """Compare shots with exact marginal distributions. This is the stated error's second source.
 
 Nothing here shares an approximation with the sampler, or knows how the shots were drawn. For single
-modes, pairs and the total, it looks for the range of values whose share of the shots is furthest
-from its exact probability. That gap is Kuiper's statistic, and the variation distance is at least
-as large. These features show only a part of the distance, so the estimate supposes that the same
-share of the other shots is wrong in ways that they miss. The rule is chosen, and is no bound.
+modes, pairs, the total and its parity, it looks for the range of values whose share of the shots is
+furthest from its exact probability. That gap is Kuiper's statistic, and the variation distance is
+at least as large. These features show only a part of the distance, so the estimate supposes that
+the same share of the other shots is wrong in ways that they miss. The rule is chosen, and is no
+bound.
 
     estimate = gap + (1 − gap)·gap = 1 − (1 − gap)²
 
 The *stated error* is the cavity method's estimate of the variation distance between its samples and
 exact ones (`error.py`). Its first source is an approximate audit of the shots' steps, and the
-larger of the two is stated. A *table* is the exact distribution of one or two counts. The sizes and
-thresholds below are chosen, and not derived.
+larger of the two is stated. A *table* is the exact distribution of one or two counts, and
+`distance_between` takes exact shots in its place. The sizes and thresholds below are chosen, and
+not derived.
 """
 
 import math

@@ -1,5 +1,11 @@
 """Take the photons out of the state's vector one by one, in time polynomial in their number.
 
+The orthonormal columns of U are the inputs, written in the output modes. Each input has a squeezing
+λ and a *loop* c, which is its linear coefficient below (see `total_first/method.py`).
+
+The state is ∏ exp(λ·a†²/2 + c·a†)|0⟩ over those inputs, and aⱼ removes a photon from input j. A
+*group* is a set of modes that the state couples, and a *total* is its number n of photons.
+
 With r occupied inputs, the n-photon part of a pure state is a vector v of C(n + r − 1, n)
 amplitudes (`_states/lowering.py`). A shot draws the inputs' counts t from |v|², and then repeats:
 
@@ -12,12 +18,6 @@ others' inputs have the same distribution however that one is measured, which is
 exact. Given l, what is left of t is a sample of the new |v|², so t is drawn only once. The sum in
 step 3 cancels heavily only for an output that is correspondingly unlikely, so hardly any digits are
 lost.
-
-The orthonormal columns of U are the inputs, written in the output modes. Each input has a squeezing
-λ and a *loop* c, which is its linear coefficient below (see `total_first/method.py`).
-
-The state is ∏ exp(λ·a†²/2 + c·a†)|0⟩ over those inputs, and aⱼ removes a photon from input j. A
-*group* is a set of modes that the state couples, and a *total* is its number n of photons.
 """
 
 import math

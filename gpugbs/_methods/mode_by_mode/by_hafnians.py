@@ -1,7 +1,8 @@
 """Take a batch of shots through the modes together, with loop hafnians from a back end.
 
-For each mode, the shots' polynomials p (see `reading.py`) are evaluated on a circle, as batches of
-loop hafnians. The host then interpolates each p and draws the mode's reading (`steps.py`).
+In each shot, the state of the next mode is a polynomial p times a Gaussian (see below, and
+`reading.py`). The polynomials are evaluated on a circle, as batches of loop hafnians. The host then
+interpolates each p and draws the mode's reading (`steps.py`).
 
 A *back end* is the CPU or GPU that computes the hafnians. Their *vertices* are their rows, of which
 a shot has one for each photon or click so far. One serves for a click, since the detector is taken
@@ -177,6 +178,8 @@ class ByHafnians(NamedTuple):
                 # This fills a row of `vertices` and of `loops` for each point w on the circle.
                 steps.list_hafnians(self.ordered, shots, mode, rows, vertices, loops)
                 # A hafnian needs no random numbers, and all its vertices start with the scale 1.
+                # The loops are given for each row's own vertices (`loops_by_position`), and not for
+                # every kind.
                 unused = np.zeros((shape[0], 0))
                 batch = Batch(vertices, np.ones(shape), unused, loops, loops_by_position=True)
                 gathering.execute(task, self.graph, batch)
@@ -209,9 +212,10 @@ class ByHafnians(NamedTuple):
         Shots that need more Fock amplitudes than there was room for are measured again.
 
         `terms` is that room, which starts at FIRST_TERMS. `more_terms` enlarges it, or raises an
-        error at its limit. `Scratch.of` allocates one thread's memory for the amplitudes and for p.
-        `measure_mode` takes only the shots that still wait, and sets their status. LOST_DIGITS says
-        that the amplitudes have cancelled too heavily, and OUTGROWN that `vertices` is full.
+        error at its limit. `Scratch.of` allocates one thread's memory for the amplitudes and for p,
+        whose degree is at most the number of vertices. `measure_mode` takes only the shots that
+        still wait, and sets their status. LOST_DIGITS says that the amplitudes have cancelled too
+        heavily, and OUTGROWN that `vertices` is full.
         """
         terms, count = FIRST_TERMS, len(shots.status)
 
@@ -220,6 +224,7 @@ class ByHafnians(NamedTuple):
             steps.measure_mode(self.ordered, shots, mode, values, scratch, counter)
 
         while True:
+            # _STEP_WORK holds for FIRST_TERMS amplitudes, and is taken to grow in proportion.
             work = count * _STEP_WORK * terms / FIRST_TERMS
             share(take_rows, useful_threads(self.threads, count // ROWS_PER_CLAIM, work), work)
             if (shots.status == LOST_DIGITS).any():

@@ -129,6 +129,8 @@ class Inputs:
         # Poissonian, and a bright one takes only √mean steps, or √(photons·inputs) for all inputs.
         if not self.mixture.inputs.values.any():
             photons = min(photons, math.sqrt(photons * inputs))
+        # A trial pays for each input's count and loop, for each normal number and amplifier, and
+        # for each photon. The outputs' loops are paid for once, and only if modes are coupled.
         trial = inputs * (80 + rank) + 100 * (rank + len(self.amplifiers)) + 50 * photons
         output_loops = self.state.modes * rank if self.mixture.coupled else 0
         return 1 + trial / self.acceptance + output_loops

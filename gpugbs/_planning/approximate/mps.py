@@ -36,7 +36,8 @@ _LITTLE_ENTANGLED = 12.0
 # small bond is offered only if it is nearly exact.
 _WORST_CUTS = {10: 1e-4, 30: 1e-3, 100: 0.01, 1000: 0.2}
 # These limits keep the advice within about half a minute. The work of a cut, in multiply-adds, is
-# taken as _CUT_WORK times the cube of the number of its bond modes, as for a matrix decomposition.
+# taken as the rough weight _CUT_WORK times the cube of the number of its bond modes, as for a
+# matrix decomposition.
 _MOST_MODES, _CUT_WORK, _MOST_WORK = 2048, 40.0, 1e11
 _TRIAL_BOND, _REHEARSAL_BOND = 64, 400  # the largest bonds for a trial run, and for timing a run
 

@@ -4,8 +4,8 @@ A detector with pixels reads how many of them were hit, and each photon hits one
 `readout.pixels` is None for a detector that counts every photon. `readout.most` is the largest
 reading, or None if there is no limit.
 
-A *count* here is the number of photons and dark counts together. `state.detectors` is the number of
-detectors.
+A *count* here is the number of photons and dark counts together. `count_ends` says where a sum over
+the counts may stop. `state.detectors` is the number of detectors.
 """
 
 import math

@@ -2,9 +2,9 @@
 
 sᵢ is the *reading* of mode i, the number that its detector reports in a shot. Arrays over pairs
 list those with i < j row by row. The slope is that of the samples' covariances against the state's,
-and should be 1 (`slopes.py`). It reveals an error that all pairs share, but that is too small to
-see in any one. `Averages` holds the means ⟨sᵢ⟩, the `products` ⟨sᵢsⱼ⟩ and the `squares` ⟨sᵢ²sⱼ²⟩ of
-some shots, or of the state (`trial.py`).
+and should be 1 (`slopes.py`). Without a formula, it should match that of simulated shots. It shows
+an error that all pairs share, but that is too small to see in any one. `Averages` holds the means
+⟨sᵢ⟩, the `products` ⟨sᵢsⱼ⟩ and the `squares` ⟨sᵢ²sⱼ²⟩ of some shots, or of the state (`trial.py`).
 
 A `Model` holds what the state predicts, and a `Trial` is a model with the samples, `shots`. Its
 *reference* is a set of simulated shots of the state, or None. A *condition*, such as a fixed total,

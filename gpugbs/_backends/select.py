@@ -97,8 +97,9 @@ def select_backend(
                 f"the state's matrices need {format_bytes(matrices)}, and {gpus.name} has "
                 f"{format_bytes(free)}"
             )
-        # The self-checks compile their kernels. Those that are new are noted on disk, so that later
-        # processes can expect a shorter start.
+        # The self-checks compile their kernels. Those that are new are noted on disk, for this
+        # precision and the first GPU's architecture, so that later processes can expect a shorter
+        # start.
         earlier = set(gpus.verified)
         selfcheck.verify(gpus, listed)
         worth.note_compiled(gpus.verified - earlier, precision, indices[0])

@@ -27,6 +27,7 @@ def main(flags: Namespace) -> int:
     # `judged_options` finds their values. It prints a notice if it takes some from the record, or
     # if the record says that the samples came from another state or from an approximate method.
     options = files.judged_options(validate_options(), state_of(state))
+    # `files.data` takes the state and the detector to refuse data that those cannot have given.
     report = run_checks(state, files.data(state_of(state), options.measurement.detector), options)
     # `as_record` makes a dictionary of the report's verdicts and numbers.
     print(to_json(as_record(report)) if flags.json else report)

@@ -1,13 +1,13 @@
 """Stream patterns to a file, so that a run survives Ctrl-C, a kill or a full disk.
 
-While a run lasts, OUT.partial holds the data and OUT.partial.json says how much of it is safely on
-disk. OUT itself appears, by a rename, only when it is whole.
+OUT stands for the path that --out names. While a run lasts, OUT.partial holds the data and
+OUT.partial.json says how much of it is safely on disk. OUT itself appears, by a rename, only when
+it is whole.
 
-OUT stands for the path that --out names, and a *pattern* is the row of counts of one shot. A
-finished run has OUT and its record OUT.json (`record.py`). The steps always come in the same order:
-data are forced to disk, the checkpoint OUT.partial.json is saved, and at the end the partial file
-is renamed, OUT.json is saved and the checkpoint is deleted. A run can be resumed after a kill
-between any two of them.
+A *pattern* is the row of counts of one shot. A finished run has OUT and its record OUT.json
+(`record.py`). The steps always come in the same order: data are forced to disk, the checkpoint
+OUT.partial.json is saved, and at the end the partial file is renamed, OUT.json is saved and the
+checkpoint is deleted. A run can be resumed after a kill between any two of them.
 
 `_cli/sample.py` holds `Output.locked`, and calls `earlier_run`, `check_room`, `verify` and `write`
 in that order. Throughout, `earlier` is the record of the run that is resumed, or None.

@@ -1,11 +1,11 @@
 """Compute the hafnians of a stack of matrices without structure, in one batch of sweeps.
 
-A hafnian loses digits if its terms cancel. The survey has bounded the sum of their moduli for each
-matrix, and nearly every value is large enough beside that. The others pass through ever more costly
-tests, and only a few remain in doubt.
+A hafnian loses digits if its terms cancel. A first pass, the *survey* of `surveyed.py`, has bounded
+the sum of their moduli for each matrix, and nearly every value is large enough beside that. The
+others pass through ever more costly tests, and only a few remain in doubt. Values in single
+precision are not tested.
 
-A sweep is the algorithm of docs/sweep.md, and the survey is the first pass of `surveyed.py`. A
-*row* here is the index of a matrix in the stack.
+A sweep is the algorithm of docs/sweep.md. A *row* here is the index of a matrix in the stack.
 
 A matrix's *size* is that bound, or 0 if its terms have one sign and stay in range. Cancellation
 causes an error of at most ROUNDING times the size, which is accepted up to the share ACCURACY of
@@ -109,7 +109,8 @@ def _still_in_doubt(
     Both changes are made in place. The sweep scales each vertex's entries to about 1, so a mantissa
     below LEAST_AMPLITUDE may have underflowed. `suspects` then judges each value, from the
     logarithm of its modulus, by a closer estimate of its terms than the survey's bound. It returns
-    True for those that may have lost their digits, or are NaN or infinite.
+    True for those that may have lost their digits, or are NaN or infinite. Its `vertices` list the
+    rows that each hafnian takes from its matrix, which here are all n.
     """
     own, n = values[rows], stack.shape[1]
     own[(own != 0) & ~(np.abs(own) > LEAST_AMPLITUDE)] = np.nan

@@ -9,10 +9,10 @@
     Removing photons         low_rank.py     a part of low rank, from 34 rows on
     Arithmetic modulo primes exact.py        a value that has lost its digits, and large integers
 
-Each algorithm in floating point checks its own value (see `checked.py`), and gives way to the next
-if that has lost its digits. In doubt, the check *shakes* the matrix, which changes each entry by
-about 10⁻¹³ of itself, and computes the value again. *Work* is an estimate of time, in complex
-multiply-adds.
+Each algorithm in floating point checks its own value, unless that is in single precision, and gives
+way to the next if it has lost its digits. In doubt, the usual check (`checked.py`) *shakes* the
+matrix, which changes each entry by about 10⁻¹³ of itself, and computes the value again. *Work* is
+an estimate of time, in complex multiply-adds.
 
 An `Algorithm` is made for one graph. Its `work` is infinite if the graph lacks the structure that
 it needs, and its `value()` is None if the digits were lost. `Swept` is the counted sweep, `Sparse`
@@ -133,6 +133,7 @@ class Hafnian:
         task = program.hafnian(min(max(1, (n + 1) // 2), MAX_SIZE), self.has_loops)
         # This refuses a matrix that is not finite or not symmetric. `given.stack` is
         # matrices × n × n, and `given.sizes` bounds the sum of the moduli of each hafnian's terms.
+        # The task says whether the loops count, and a GPU that the user has named is opened for it.
         given = surveyed(array, task, self.machine)
         count = len(given.stack)
         # The empty matrix has the hafnian 1, and an odd number of rows without loops has 0.

@@ -5,8 +5,9 @@ cancels in exact arithmetic, but it changes every rounding on the way. If the va
 same, rounding has not spoilt it. A gauge need not show whether the value hangs on the last digits
 of its input, which are rounded too. *Shaking* the entries of a matrix shows that.
 
-Two spoilt values can agree by luck, roughly with the chance tolerance/error. So a gap that only
-just passes is weaker evidence than one far below the tolerance.
+Two values agree if their relative *gap* is within a tolerance. Spoilt ones can do so by luck,
+roughly with the chance tolerance/error. So a gap that only just passes is weaker evidence than one
+far below the tolerance.
 
 Values are compared as logarithms, since they may lie beyond the floating-point range. A logarithm
 is complex if the value has a phase.

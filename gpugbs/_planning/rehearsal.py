@@ -100,8 +100,8 @@ def _smaller_run(method: Method, cost: Cost, work: float) -> tuple[State, Option
     # A total of 1 or 2 is left as it is, so that the rehearsal keeps some photons.
     if fewer > 2:
         fewer -= (total - fewer) % 2  # pure squeezed light has no totals of the other parity
-    # This lowers a fixed total or sets `max_photons`. It drops a herald, and any demand for clicks
-    # that so few photons cannot meet.
+    # This lowers a fixed total by `total` − `fewer`, or else sets `max_photons` to `fewer`. It
+    # drops a herald, and any demand for clicks that so few photons cannot meet.
     return method.state, fewer_photons(method.options, total, fewer)
 
 

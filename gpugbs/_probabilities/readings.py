@@ -1,5 +1,15 @@
 """Choose the algorithm for the probability of each pattern.
 
+A *sweep* is the hafnian algorithm of docs/sweep.md. A *reading* is what one detector reports, and a
+*pattern* s has one for each detector. Its *weight* is p(s)/p(0), its probability over that of the
+vacuum. *Work* is time in complex multiply-adds, and `announce` tells the user of the wait if some
+work is long.
+
+*Dark counts* are false counts without light. A detector with *pixels* reads how many of them are
+*hit*, and one that only clicks has a single pixel. A state has *internal modes* if several of its
+modes, such as colours, share the detectors. `state.routing` says how, and is None if each mode has
+its own detector.
+
 A reading is *plain* if the state has no internal modes and the detectors have no dark counts. Plain
 counts are *awkward* if their sweep would be slow, or if it has lost its digits.
 
@@ -21,16 +31,6 @@ the counts. Light from few squeezed inputs has a matrix of low rank, so that its
 removed one by one from the state of those inputs. A *torontonian* is the alternating sum over
 subsets of the clicks that gives their probability. It serves pixels too if each one that is hit
 gets a mode, and the limit of 3 is for each detector.
-
-A *sweep* is the hafnian algorithm of docs/sweep.md. A *reading* is what one detector reports, and a
-*pattern* s has one for each detector. Its *weight* is p(s)/p(0), its probability over that of the
-vacuum. *Work* is time in complex multiply-adds, and `announce` tells the user of the wait if some
-work is long.
-
-*Dark counts* are false counts without light. A detector with *pixels* reads how many of them are
-*hit*, and one that only clicks has a single pixel. A state has *internal modes* if several of its
-modes, such as colours, share the detectors. `state.routing` says how, and is None if each mode has
-its own detector.
 
 The weight of plain counts is a loop hafnian over factorials. Each photon brings one *vertex* of the
 hafnian in a pure state, where the hafnian's modulus is squared, and two in a mixed state.
@@ -188,6 +188,7 @@ def _log_weights(amplitudes: Amplitudes, patterns: Array, device: str) -> Array:
     # pattern's parts add up. A pattern `is_impossible` if it has an odd total in a group that holds
     # only pairs.
     sets, is_impossible = amplitudes.sorted(patterns)
+    # The device is chosen for the work and the memory of all sets' sweeps.
     backend, logs = amplitudes.backend(device, sets), np.where(is_impossible, -np.inf, 0)
     choices = [(alike, _wants_sweep(amplitudes, backend, alike)) for alike in sets]
     announce(sum(each.task.work * np.count_nonzero(own) for each, own in choices if each.task))
@@ -294,9 +295,9 @@ def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
     # work of eliminating the rows of those added modes from the determinant.
     totals, sizes = np.minimum(totals, 200), state.layout.sizes(int(readout.pixels is None) * 4)
     if state.routing is None and not readout.has_dark and readout.pixels is None:
-        # Plain counts take a sweep over this many pairs of vertices, with 2^pairs subsets. The
-        # set-up is 10⁴, or 300 times that for detectors that clip, whose largest reading takes a
-        # sum of several probabilities.
+        # Plain counts take a sweep over this many pairs of vertices, with 2^pairs subsets of about
+        # pairs² multiply-adds each. The set-up is 10⁴, or 300 times that for detectors that clip,
+        # whose largest reading takes a sum of several probabilities.
         pairs = totals / (1 + state.is_pure)
         return 4 * pairs**2 * 2.0**pairs + 1e4 * 300**readout.clips
     if state.routing is None and readout.pixels is not None and not readout.clips:
@@ -308,9 +309,13 @@ def pattern_work(state: State, readout: Readout, totals: Array) -> Array:
     evenly = (1 + totals / state.detectors) ** state.detectors
     if readout.pixels is None:
         # Other counts take a Taylor series with ∏(sᵢ + 1) terms. That is 2^total if no two photons
-        # share a detector, and the base 1.8 allows for some that do.
+        # share a detector, and the base 1.8 allows for some that do. A term is priced by its
+        # determinants, whose elimination grows as the cube of their size. The lower powers, and the
+        # whole part with 10⁶, are allowances for overhead.
         terms = np.minimum(1.8**totals, evenly)
         return np.sum(sizes**3 / 2 + 40 * sizes**2 + 600) * terms + 1e6 * (3 + totals + terms / 20)
-    # The rest take the sum in many digits. Crowded readings have few terms, but need more digits.
+    # The rest take the sum in many digits. Crowded readings have few terms, but need more digits. A
+    # term is again priced by the cubes of its determinants' sizes. The 4s, the 3·10⁴ for each term
+    # and the 5·10⁶ for each pattern are allowances.
     each = 30.0 * np.sum((sizes + 4) ** 3) + 3e4 * (not readout.only_clicks)
     return each * np.minimum(2.0**totals, 4 * evenly) + 5e6

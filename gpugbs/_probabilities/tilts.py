@@ -1,13 +1,12 @@
 """Find *tilts* tᵢ, which reweight each photon of mode i so that a given pattern becomes typical.
 
-A `form` here is a `Moments` that holds A = X·(I + X)⁻¹ and b = (I + X)⁻¹·d in place of the excess X
-and the centre d. Those determine the generating function G(t) = Σ p(s)·∏tᵢ^sᵢ/p(0).
+A state's *excess* X is half its covariance above the vacuum's, and its *centre* d is half its mean
+(`_states/moments.py`), in the order x₁ … x_m, p₁ … p_m. A `form` here is a `Moments` that holds
+A = X·(I + X)⁻¹ as `form.excess`, and b = (I + X)⁻¹·d as `form.centre`. Those determine the
+generating function G(t) = Σ p(s)·∏tᵢ^sᵢ/p(0), where p(s) is the probability of the counts s.
 
-X is half the covariance above the vacuum's and d is half the mean (`_states/moments.py`), in the
-order x₁ … x_m, p₁ … p_m. So `form.excess` is A, and `form.centre` is b. p(s) is the probability of
-the counts s. The tilted state is Gaussian too, and gives them the probability
-p(s)·∏tᵢ^sᵢ/(p(0)·G(t)). That is at most 1, which is *Chernoff's bound*, and the least bound makes
-the pattern likeliest.
+The tilted state is Gaussian too, and gives those counts the probability p(s)·∏tᵢ^sᵢ/(p(0)·G(t)).
+That is at most 1, which is *Chernoff's bound*, and the least bound makes the pattern likeliest.
 
 The probability of a rare pattern can be lost in the rounding of much larger terms. In the tilted
 state it is far likelier, and the formula above turns its probability there back into p(s). A

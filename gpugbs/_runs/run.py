@@ -255,6 +255,7 @@ class Run:
         """Draw the batches before the shot `stop`, here or on the executor's workers.
 
         A batch gets `_BATCH_WORK` for each thread, and at least the rows that the method asks for.
+        It may be cut smaller if there is an executor, or if shots may be split.
         """
         # A GPU counts as `GPU_THREADS` threads. `work` is a batch's limit in the spans' own
         # measure, which has one attempt at each shot, and `least` is the mean work of the rows that

@@ -83,6 +83,7 @@ class State:
         routing = Routing.joined([each.routes for each in states])
         optics = [each.given for each in states if isinstance(each.given, Optics)]
         starts = np.cumsum([0, *(each.modes for each in states)])
+        # The `given` forms supply the moments of any state whose origin has no finer ones.
         origin = SideBySide(
             [each.origin for each in states], starts, [each.given for each in states]
         )

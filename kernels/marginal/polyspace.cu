@@ -4,8 +4,11 @@
 // the modes of its first photons, so each further photon's mode is drawn with that as its weight.
 //
 // Let X be the k photons of a shot so far, together with a "candidate" mode for the next photon.
-// The theorem's sum over two subsets A and B of X has the factor Per(S_AB), which is 0 unless B
-// holds the same modes as A. The two hafnians are then equal, so the candidate's weight is
+// The theorem sums G(|A|) * Per(S_AB) * Haf(X - A) * conj Haf(X - B) over two subsets A and B of X
+// that have one size. G is a factor for each size, S_AB is 1 where a photon of A and one of B share
+// a mode, and Haf(X - A) is the hafnian of W between the modes of the photons outside A. The
+// permanent is 0 unless B holds the same modes as A. The two hafnians are then equal, so the
+// candidate's weight is
 //
 //     sum over A of G(|A|) * count(A)^2 * Per(S_AA) * |Haf(X - A)|^2
 //
@@ -13,8 +16,6 @@
 // which gives the square. So "collisions", which are photons that share a mode, make a launch
 // shorter. The host launches `polyspace_terms` for each size of A, and then `polyspace_draw`.
 //
-// Haf(X - A) is the hafnian of the matrix W between the modes of the photons outside A. S_AB is 1
-// where a photon of A and one of B share a mode, and G is the theorem's factor for each size of A.
 // `Shots` (common/shots.cuh) has the photons' modes in `vertices`, and `Prefixes` (subsets.cuh) has
 // W and k. A subset is a bit mask of positions, in which the candidate has position k.
 //

@@ -1,5 +1,5 @@
-// The steps of a program that scale, place and draw the vertices of one shot. A whole warp does
-// each.
+// The steps of a program that scale, place and draw the vertices of one shot, and read its hafnian.
+// A whole warp does each.
 //
 // A shot is a row of n vertices. The vertex at each "position" has a "kind", which is its row in
 // the graph, and for a photon its mode. It also has a scale that multiplies its edges and its loop,

@@ -68,9 +68,10 @@ def total_law(state: State, readout: Readout, top: int) -> Law | None:
     """Return P(0) … P(top) of shots that were not selected: exact, estimated, or else None.
 
     The law may end before `top`, at the largest possible total or at `MAX_LISTED_TOTAL`. Plain
-    photon counts have a closed form. Few detectors with pixels allow a `Table` of all patterns, and
-    more of them need an estimate in phase space. The shares of `_MOST_WORK` and the 50,000 draws
-    are chosen to keep this to a second or two.
+    photon counts have a closed form. Few detectors with a largest reading allow a `Table` of all
+    patterns. More of them need an estimate in phase space, which serves only pixels that do not
+    clip. The shares of `_MOST_WORK` and the 50,000 draws are chosen to keep this to a second or
+    two.
     """
     if readout.most is None:
         # `log_total_counts` gives log P(0) … log P(top), and an exact law has errors of 0.

@@ -172,6 +172,7 @@ class Search:
         """Return the model at these parameters, with the `Reading` that `_weigh` last made."""
         parameters = self.parameters
         setups, dark = parameters.setups_at(vector), parameters.dark_counts(vector)
+        # The `kinds` tell the model by which parameters its derivatives are wanted.
         return Model(setups, dark, self._reading, parameters.kinds)
 
     def _weigh(self) -> None:

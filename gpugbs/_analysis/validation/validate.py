@@ -1,7 +1,8 @@
-"""The public function `validate`, which runs every check of `checks/` and the test for drift.
+"""The public function `validate`, which runs the checks that suit the data.
 
 `Shots` holds single patterns, and `Statistics` only the moments and the histogram of the total that
-papers publish. *Drift* is a change of the distribution from some rows of the shots to others.
+papers publish. *Drift* is a change of the distribution from some rows of the shots to others. Shots
+get the checks of `checks/` and a test for drift, and statistics get those of `published.py`.
 """
 
 from functools import partial
@@ -58,9 +59,10 @@ def validate(
     """Test whether some patterns could have come from a state.
 
     It compares each mode's mean, the cumulants of pairs and of triples, the distribution of the
-    total and, for small totals, the log-probabilities. A check fails at 5σ, whatever the order of
-    the rows. Apart from that verdict, the report's `drift` names any stretch of rows that differs
-    from the rest. The report also has a fit of the fourth cumulants, which is not judged.
+    total and, for small totals, the log-probabilities. Every pattern must also meet any conditions
+    that are given. A check fails at 5σ, whatever the order of the rows. Apart from that verdict,
+    the report's `drift` names any stretch of rows that differs from the rest. The report also has a
+    fit of the fourth cumulants, which is not judged.
 
     Of a `Statistics`, it compares the means, pairs and totals that are given, and the report names
     the checks that were left out. If the numbers are rounded, the checks allow for that.

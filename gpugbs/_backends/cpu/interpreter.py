@@ -16,7 +16,9 @@ defines the steps. TABULATE makes the table. Three steps *sweep* through all its
 
 A sweep proceeds in *layers*, each of which consists of independent *tiles* (see `sweep.py`). A
 step's `storage` says whether to KEEP its sweep for a later step, to REUSE a kept one, or neither
-(FRESH). On a TABULATE, REUSE says that the earlier steps have left the table that is needed.
+(FRESH). On a TABULATE, REUSE says that the earlier steps have left the table that is needed. The
+remaining steps concern one shot alone, and copy its edges, scale or place its vertices, or read its
+hafnian.
 
 `workspace.py` describes the three records. `job` holds the inputs and results of all shots. In its
 `vertices`, which is shots × positions, a photon that has no mode yet is UNPLACED. `pack` holds the

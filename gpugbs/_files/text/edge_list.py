@@ -110,7 +110,8 @@ class EdgeList:
         else:
             # The weight is the third cell, or else 1.
             weights = [[*row.cells, "1"][2] for row in edges]
-            # This refuses a weight like 1,500 if it could mean either 1.5 or 1500.
+            # This refuses a weight like 1,500 if it could mean either 1.5 or 1500. A semicolon as
+            # the separator suggests that a point may group digits too.
             check_thousands([(row.line, row.cells[2:]) for row in edges], self.separator)
         listed = (
             adjacency.Edge(f"line {row.line}", modes[row.cells[0]], modes[row.cells[1]], weight)

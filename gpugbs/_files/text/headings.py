@@ -166,6 +166,7 @@ def first_row_is_header(table: Array, first: Line, request: Request) -> bool:
         In patterns of 8 to 15 columns it is refused, and so it is in 3 or more columns if it ends
         at least 2 above every count below. In other patterns it is data, with a notice.
         In a transfer matrix it is refused if it could be either a header or a row.
+        In a square matrix, a graph or a vector, it is a header if there is one row too many.
 
     `table` still includes that row, and `first` is its line. Samples have their *record* if gpugbs
     wrote them and they are unchanged, and the caller then sets `expected.header` to False.

@@ -2,16 +2,17 @@
 
 The *cofactor* of the edge (i, j) is the hafnian without the vertices i and j. That of the loop i is
 the loop hafnian without i. A sweep (docs/sweep.md) ends with the cofactors of all edges of its last
-vertex, and of its loop. So the gradient takes one sweep for each vertex, all in one batch. Twins
-(see `structure.py`) have the same cofactors, and need only one sweep for each kind.
+vertex, and of its loop. So the gradient takes one sweep for each vertex, all in one batch. *Twins*
+are vertices with the same edges and the same loop (see `structure.py`). They have the same
+cofactors, and so share one sweep.
 
 A cofactor is computed as a hafnian of its own if it may have lost its digits, or if the matrix has
 a structure that makes all of those quicker than the sweeps.
 
 The hafnian is linear in each edge and each loop, so the cofactors are its derivatives. A *kind* is
-a set of twins, which are vertices with the same edges and the same loop. A *shot* is one sweep of a
-`Batch`, given as the kind of the vertex at each position (see `_backends/tasks/batch.py`). A
-`Hafnian` holds the user's options, and *work* is time in complex multiply-adds.
+a set of twins. A *shot* is one sweep of a `Batch`, given as the kind of the vertex at each position
+(see `_backends/tasks/batch.py`). A `Hafnian` holds the user's options, and *work* is time in
+complex multiply-adds.
 
 A *sweep* is the algorithm that builds a hafnian up over the subsets of its pairs of vertices. A
 `Program` is the task that a *back end*, the CPU or a GPU, runs for it, and a `Graph` holds the

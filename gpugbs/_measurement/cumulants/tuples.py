@@ -149,6 +149,7 @@ def _from_dark_ratios(moments: ReadingMoments, tuples: Array) -> tuple[Array, Ar
     from gpugbs._measurement.cumulants.dark_ratios import dark_ratios  # which loads numba
 
     assert moments.readout.most is not None
+    # Without clipping, the largest reading is the number of pixels, which this call needs.
     central = dark_ratios(moments.state, moments.readout.most, tuples)
     with np.errstate(all="ignore"):  # a ratio of bright light can overflow, and is then suspect
         sizes = np.abs(central).sum(axis=0)
@@ -200,14 +201,15 @@ def _from_mean_products(
 def quick_work(moments: ReadingMoments, order: int) -> float:
     """Estimate the work of one tuple in `quick_cumulants`.
 
-    Limited readings take a mean product for each subset of the tuple. Counts take a product of
-    matrices with `size` rows for each subset, whose factors 1/4 and 20 are empirical weights.
+    Limited readings are priced at a mean product for each subset of the tuple, even where
+    `dark_ratios` serves. Counts take a product of matrices with `size` rows for each subset, whose
+    factors 1/4 and 20 are empirical weights.
     """
     state = moments.state
     if moments.readout.most is not None:
-        # Only the number and the type of the points matter, and a large circle is slow to make.
-        # `circle[0]` is its number of points, and `layout.work` prices one mean product of `size`
-        # detectors.
+        # Only the number and the type of the points matter, and a large circle is slow to make. So
+        # zeros stand in for both the points and their weights. `circle[0]` is the circle's number
+        # of points, and `layout.work` prices one mean product of `size` detectors.
         losses = np.zeros(moments.circle[0], complex) if moments.readout.clips else np.zeros(1)
         return sum(
             math.comb(order, size) * state.layout.work(Functional(losses, losses), size)

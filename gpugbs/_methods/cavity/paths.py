@@ -24,7 +24,8 @@ respond to a change in their fields, and the audit keeps one more order of that 
 sampler does.
 
 A run may have a *condition* on its shots, and those that meet it are *accepted*. A herald is one
-that demands given counts of the *heralded* modes.
+that demands given counts of the *heralded* modes. A condition can magnify the error, so
+`excess_shares` estimates that of the accepted shots from the ratio P/Q of their counts.
 """
 
 import math

@@ -42,8 +42,8 @@ class ListSizes(Sizes):
     def __init__(
         self, state: State, options: Options, herald: Herald, free: Array, known: Sized
     ) -> None:
-        # The second argument is the base work of a shot. It counts a reading for each free
-        # detector, and one more as an overhead.
+        # The number of modes serves to estimate a shot's memory. The second argument is the base
+        # work of a shot. It counts a reading for each free detector, and one more as an overhead.
         super().__init__(state.modes, _READING_WORK * (1 + len(free)))
         self._state, self._options = state, options
         self._herald, self._free, self._known = herald, free, known

@@ -3,7 +3,8 @@
 Measuring a mode takes its state, which is a Gaussian times a polynomial in w, the variable that
 stands for the mode's a†. The polynomial's coefficients are read off its values on a circle, and
 those are hafnians with a row for each earlier click or photon (`reading.py`). The order decides
-their sizes, and how many digits they keep.
+their sizes, and how many digits they keep. Their entries come from the matrix B, which pairs
+photons, and a row's *loop* is its weight if it stays unmatched.
 """
 
 import numpy as np

@@ -2,13 +2,14 @@
 
 The entries are Taylor coefficients of exp(xᵀ·M·x/2), where x is the variables followed by a 1. So
 M's corner holds twice the logarithm of a common factor, and the derivative by M[i, j] multiplies
-the function by xᵢ·xⱼ/2. Multiplying by a variable turns G[n] into √nᵢ·G[n − eᵢ].
+the function by xᵢ·xⱼ/2.
 
 M is [[A, b], [bᵀ, corner]], where A pairs the state's photons and mixes it, and b displaces it. Its
 variables are the kets of all modes and then their bras, and in each half the heralded modes come
 before the *kept* ones. G[n] is the coefficient of ∏ xᵢ^nᵢ times ∏√nᵢ! (see `recurrence.py`), and eᵢ
-is a step of 1 along axis i. The density matrix is the part of G in which each heralded ket and bra
-has its mode's count as its index.
+is a step of 1 along axis i. Multiplying by the variable xᵢ turns G[n] into √nᵢ·G[n − eᵢ]. The
+density matrix is the part of G in which each heralded ket and bra has its mode's count as its
+index.
 
 To *herald* is to measure some modes and demand given counts there. Nothing here normalises the
 density matrix. The caller does that through the corner, which is real, so that the normalisation is

@@ -47,7 +47,9 @@ def check_means(trial: Trial) -> Check:
     else:
         means, variances = trial.exact_singles
         # Clicks are scored by their exact binomial tails. Counts are scored by skewed laws with the
-        # state's mean and variance, since the sum of a rare count is far from normal.
+        # state's mean and variance, since the sum of a rare count is far from normal. The samples'
+        # own `squares` widen the law if they scatter far more, so that a gap counts for less if it
+        # comes from a few very large counts.
         if trial.detector.only_clicks:
             each = statistics.binomial_scores(own.means, means, len(own))
         else:
@@ -64,14 +66,15 @@ def check_means(trial: Trial) -> Check:
 def of_all_means(
     each: Array, means: Array, variances: Array, total: tuple[float, float], shots: float
 ) -> tuple[float, str]:
-    """Return the check's deviation, and the error that would just have failed it.
+    """Return the check's deviation, and about the least error that would have failed it.
 
     `each` holds the modes' scores, and `total` the mean total's score and one shot's variance. The
     worst mode and the total count equally, unless the total is fixed.
 
     `means` and `variances` are the expected ones of each mode. Modes that cannot vary do not count
     as comparisons. The error is THRESHOLD standard errors of the mean total, in words and as a
-    percentage with two digits. It is empty for a fixed total.
+    percentage with two digits. It is empty for a fixed total. Failing takes slightly more than that
+    error, since the total gets only half of the false alarms.
     """
     # This is the largest score, reduced for the chance that one of so many is large.
     sigma = statistics.largest_sigma(each, int(np.count_nonzero(variances > _ROUNDING)))
@@ -100,5 +103,7 @@ def mean_total(trial: Trial) -> tuple[float, float]:
         return sigma, max(totals.var(), least)
     # The total's mean square is Σᵢⱼ⟨sᵢsⱼ⟩, for the readings s, and `exact[1]` is that matrix.
     variance = max(trial.exact[1].sum() - means.sum() ** 2, 0)
+    # `count_scores` takes the samples' mean and mean square, and then the state's mean and
+    # variance. The square widens the law if the samples scatter far more than the state does.
     mean, square, due, spread = np.array([totals.mean(), np.mean(totals**2), means.sum(), variance])
     return float(statistics.count_scores(mean, square, due, spread, len(totals))), variance

@@ -302,6 +302,7 @@ def _one_if_physical(both: Any) -> Array:
     """
     both, size = to_numpy(both), both.shape[-1]
     stack = checks.finite("cov", both[..., :size, :], real=True)
+    # Summing over that one row removes its axis, so that a message gives the entry's own index.
     checks.finite("mean", both[..., size:, :].sum(axis=-2))
     # The uncertainty relation is 2·X + I + iΩ ≥ 0, for the excess X and the symplectic form Ω.
     vacuum = np.eye(size) + np.kron([[0, 1j], [-1j, 0]], np.eye(size // 2))
@@ -311,4 +312,4 @@ def _one_if_physical(both: Any) -> Array:
             f"{named('cov')} breaks the uncertainty relation, by {-least:.2g} of the vacuum's "
             f"variance; check {named('hbar')}, and that the order is x₁ … x_m, p₁ … p_m"
         )
-    return np.ones(stack.shape[:-2], dtype=complex)
+    return np.ones(stack.shape[:-2], dtype=complex)  # the values of a `Rule` are always complex

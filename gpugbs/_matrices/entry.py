@@ -72,9 +72,10 @@ def evaluate(function: MatrixFunction, matrix: Any) -> Any:
     if type(matrix) is not np.ndarray and arrays.is_foreign(matrix):  # the first test is quicker
         return _of_foreign(function, matrix)
     array = checks.numeric("matrix", matrix)
-    check_square(shape := array.shape)
-    if len(shape) == 2 and (value := function.at_once(array)) is not None:
+    shape = array.shape
+    if len(shape) == 2 and shape[0] == shape[1] and (value := function.at_once(array)) is not None:
         return value
+    check_square(shape)
     values = None
     # To take an array "as a whole", a GPU also checks and scales the matrices and judges their
     # digits. The host does that sooner for a single matrix, which is therefore offered only if the

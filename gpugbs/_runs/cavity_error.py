@@ -42,7 +42,8 @@ def cavity_error(
     Args:
         state: the state that is to be sampled.
         focus: the number of photons that each step treats exactly, from 0 to 14.
-        block: 8, 16 or 32 for the method by blocks of so many modes, which has a focus of 4.
+        block: 8, 16 or 32, to renew the mean fields only once for so many modes, which is faster
+            among thousands of them. The focus is then 4.
         device: where the shots are drawn. That matters with a block, which a GPU multiplies in half
             precision. `"auto"` then means the device that a run of 10⁵ shots would take.
         {options}

@@ -27,7 +27,7 @@ from gpugbs._measurement.cumulants.partitions import checked_tuples, from_moment
 _GROUPS, _SEED = 100, 0x6A61636B
 # This is about the most entries of the sums, and of a chunk of readings. It bounds the memory.
 _SUMS_AT_ONCE = 1 << 24
-_ROWS_AT_ONCE, _STRETCH = 25_000, 128  # shots in a chunk, and in a product that stays in cache
+_ROWS_AT_ONCE, _STRETCH = 25_000, 256  # shots in a chunk, and in a product that stays in cache
 # A thread takes so many tuples at a time. This size and the two above are chosen for speed.
 _TUPLES_PER_CLAIM = 8
 
@@ -143,6 +143,15 @@ def _multiply(out: Array, first: Array, second: Array) -> float:
     return total
 
 
+@reordered
+def _dot(first: Array, second: Array) -> float:
+    """Return the same sum as `_multiply`, without keeping the products."""
+    total = 0.0
+    for at in range(len(second)):
+        total += first[at] * second[at]
+    return total
+
+
 @kernel
 def _add_products(
     values: Array, ends: Array, tuples: Array, sums: Array, products: Array, counter: Array
@@ -166,6 +175,9 @@ def _add_products(
                     for bit in range(tuples.shape[1]):
                         own = values[tuples[row, bit], start:end]
                         for rest in range(1 << bit):
-                            subset = rest | 1 << bit
-                            own_sums[subset] += _multiply(products[subset], products[rest], own)
+                            subset, lower = rest | 1 << bit, products[rest]
+                            if bit < tuples.shape[1] - 1:
+                                own_sums[subset] += _multiply(products[subset], lower, own)
+                            else:  # no further subset is built from one that has the last bit
+                                own_sums[subset] += _dot(lower, own)
         first = _TUPLES_PER_CLAIM * claim(counter)

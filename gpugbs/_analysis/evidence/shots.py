@@ -121,7 +121,7 @@ class Shots:
         found = np.empty((len(rows), len(like)), like.dtype)
         for chunk in self._raw():
             own = slice(*wanted.searchsorted([first, first + len(chunk)]))
-            found[sorting[own]] = chunk[wanted[own] - first][:, modes]
+            found[sorting[own]] = chunk.take(wanted[own] - first, axis=0)[:, modes]
             first += len(chunk)
         return found
 

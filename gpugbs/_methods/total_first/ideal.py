@@ -38,7 +38,7 @@ class IdealGroup(TaskGroup):
 
     @cached_property
     def graph(self) -> Graph:
-        """The symmetric unitary W = B/λ, where λ is the squeezing that all inputs share."""
+        """The symmetric unitary W = B/λ, where λ = tanh r is the same for all inputs."""
         # `matrix` is the group's part of B, and `common_value` is λ.
         w = self._coupling.matrix / self._coupling.common_value
         # The leading axis says that all shots share W, and every row of W is an output mode.

@@ -100,6 +100,7 @@ def test_numpy_pads_one_row_of_complex_numbers(read, values):
 @pytest.mark.parametrize(
     ("text", "expected", "message"),
     [
+        ("n/a,1,2\n1,0,1\n2,1,0\n", GRAPH, "line 1, column 1: 'n/a' is not a finite number"),
         ("1/4,1/4\n.3,.4\n", TRANSFER, "line 1: '1/4,1/4' seems to hold data"),
         ("sqrt(0.1),-pi/9\n.3,.4\n.1,.2\n", TRANSFER, "line 1: .* seems to hold data"),
         (".1 .2\n.3,.4\n", TRANSFER, "line 1: '.1 .2' seems to hold data"),

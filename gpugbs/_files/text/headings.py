@@ -77,6 +77,9 @@ def numbers_columns(cells: list[str], below: list[str], width: int) -> bool:
     # From here on, the corner must be empty or text, and whole numbers must follow it.
     if number(cells[0]) is not None or not _are_ids(cells[1:]):
         return False
+    # "n/a,1,2" is a row with a missing value. Only a dash is also usual as the corner of a header.
+    if is_damaged(cells[0]) and cells[0].strip("-"):
+        return False
     if number(below[0]) is None:  # the rows have names
         return len(cells) == width and not cells[0] and bool(below[0])
     # A word and a single number, like "Run 1", are a title.

@@ -29,7 +29,8 @@ from gpugbs._files.text.lines import quoted
 
 # A line that begins with such a word, like "Graph 3", is seldom an edge.
 _TITLE = re.compile(r"(?i)graph|network|example|figure|table|sample|run|version|nodes|edges")
-_PANDAS = (["0", "1"], ["0", "1", "2"])  # its header for columns that have no names
+# pandas writes these headers above two or three columns that have no names.
+PANDAS_HEADERS = (["0", "1"], ["0", "1", "2"])
 
 
 def is_header(named: Row, rows: list[Row], expected: Expected) -> bool:
@@ -112,7 +113,7 @@ def _names_columns(first: Row, below: list[Row], expected: Expected) -> bool:
     """Return whether the first row is a header, though it does not name the nodes' columns."""
     nodes = {cell for row in below for cell in row.filled[:2]}
     # pandas writes ",0,1" above rows that begin with an index. An edge has no empty first cell.
-    if not first.cells[0] and first.cells[1:] in _PANDAS and below[0].cells[0]:
+    if not first.cells[0] and first.cells[1:] in PANDAS_HEADERS and below[0].cells[0]:
         return True
     has_numbers = None not in map(node_number, nodes)
     if _could_be_from_pandas(first):
@@ -140,7 +141,7 @@ def _could_be_from_pandas(row: Row) -> bool:
     """
     separator = separator_of(row.text)
     is_table = separator in (",", ";", "|") or (separator == "\t" and row.line == 1)
-    return is_table and row.cells in _PANDAS
+    return is_table and row.cells in PANDAS_HEADERS
 
 
 def _ask(row: Row, expected: Expected) -> bool:

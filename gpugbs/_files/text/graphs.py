@@ -28,6 +28,7 @@ from gpugbs._core.types import Array
 from gpugbs._files.request import Request
 from gpugbs._files.text import table
 from gpugbs._files.text.cells import finite_number
+from gpugbs._files.text.edge_headings import PANDAS_HEADERS
 from gpugbs._files.text.edge_list import EdgeList
 from gpugbs._files.text.edge_rows import InDoubt, Row, separator_of
 from gpugbs._files.text.lines import Text
@@ -191,10 +192,11 @@ def _check_unlike_unnamed_edges(matrix: Array, rows: list[Row]) -> None:
     edge comes twice, or a weight is 0.
     """
     size, nodes = len(matrix), matrix[:, :2]
-    if size not in (2, 3) or len(rows) <= size or not _is_symmetric(matrix):
+    if len(rows) <= size:
         return
     header, *data = rows[-size - 1 :]
-    if [*header.filled] != [str(column) for column in range(size)]:
+    is_from_pandas = header.filled in PANDAS_HEADERS and len(header.filled) == size
+    if not (is_from_pandas and _is_symmetric(matrix)):
         return
     # A pair like (2, 1) could be a complex entry or the name of a node, but 2+1j is only a number.
     # The search is for a decimal point or an imaginary unit in the two cells that would be nodes.

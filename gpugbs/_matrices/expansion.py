@@ -54,7 +54,7 @@ def _evaluate(matrix: Array, reach: float, values: Array) -> complex:
     The matrix `is_well_scaled` if each entry is 0 or within the factor `reach` of 1, so that no
     term can leave the floating-point range. The *size* bounds the sum of the terms' moduli, and so
     the rounding error. If the quick bound `permanent_size` leaves a doubt, the permanent of the
-    entries' moduli gives the true size.
+    entries' moduli gives a closer one.
 
     `values` is scratch memory for 2ⁿ numbers. `is_certain` tells whether a value is large enough
     beside its size to have its digits. For a matrix of whole numbers it asks instead that the value
